@@ -1,0 +1,1 @@
+"""Private. The task manager and the command line."""

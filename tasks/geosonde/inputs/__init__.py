@@ -1,0 +1,1 @@
+"""Private. Readers: every conversion to our units and level order happens here."""

@@ -1,0 +1,1 @@
+"""Private. Product writers."""

@@ -1,0 +1,54 @@
+"""Moving profiles between pressure levels. All pressures are in hPa, top first."""
+
+import numpy as np
+
+from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, Array
+
+_JOIN_DEPTH = 1.0  # in ln p, our own choice: a forecast's departure from climate fades over about one scale height
+
+
+def interpolation_matrix(source: Array, target: Array, logarithmic: bool) -> Array:
+    """Return the (source, target) weights that interpolate linearly in p or ln p, holding the end values."""
+    if logarithmic:
+        source, target = np.log(source), np.log(target)
+    return np.stack([np.interp(target, source, unit) for unit in np.eye(len(source))])
+
+
+def value_at(values: Array, pressure: Array) -> Array:
+    """Return (profile, 54) `values` at one pressure each, linear in ln p and held beyond the ends."""
+    position = np.interp(np.log(pressure), np.log(LEVELS), np.arange(len(LEVELS)))
+    above = np.minimum(position.astype(int), len(LEVELS) - 2)
+    rows = np.arange(len(values))
+    share = (position - above).astype(values.dtype)
+    return values[rows, above] * (1 - share) + values[rows, above + 1] * share
+
+
+def temperature_on_levels(pressure: Array, temperature: Array, climate: Array) -> Array:
+    """Return (point, level) temperature (K) on the 54 levels, linear in ln p (GII ATBD 3.4.2.2).
+
+    Above its top it joins the (point, 54) `climate` without a step. Below its last level it follows the standard
+    lapse rate, so that ground lower than the forecast's has air above it.
+    """
+    result = temperature @ interpolation_matrix(pressure, LEVELS, logarithmic=True).astype(temperature.dtype)
+    above, below = pressure[0] > LEVELS, pressure[-1] < LEVELS
+    departure = temperature[:, :1] - climate @ interpolation_matrix(LEVELS, pressure[:1], logarithmic=True)
+    result[:, above] = climate[:, above] + departure * _fade(LEVELS[above], pressure[0])
+    result[:, below] *= (LEVELS[below] / pressure[-1]) ** LAPSE_EXPONENT
+    return result
+
+
+def gas_on_levels(pressure: Array, amount: Array, climate: Array, continue_below: bool) -> Array:
+    """Return a positive (point, level) mixing ratio on the 54 levels, linear in p (GII ATBD 3.4.2.2).
+
+    Above its top it joins the (point, 54) `climate` without a step; below its last level it does the same if
+    `continue_below`, and is held otherwise.
+    """
+    result = amount @ interpolation_matrix(pressure, LEVELS, logarithmic=False).astype(amount.dtype)
+    for end, outside in ((0, pressure[0] > LEVELS), (-1, (pressure[-1] < LEVELS) & continue_below)):
+        ratio = amount[:, [end]] / (climate @ interpolation_matrix(LEVELS, pressure[[end]], logarithmic=False))
+        result[:, outside] = climate[:, outside] * ratio ** _fade(LEVELS[outside], pressure[end])
+    return result
+
+
+def _fade(levels: Array, edge: float) -> Array:
+    return np.exp(-np.abs(np.log(levels / edge)) / _JOIN_DEPTH)

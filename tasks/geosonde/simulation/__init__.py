@@ -1,0 +1,1 @@
+"""Private. Scenes with a known truth, for the demo and the tests."""

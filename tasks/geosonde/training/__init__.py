@@ -1,0 +1,1 @@
+"""Private. Fits everything in `geosonde/data`."""
