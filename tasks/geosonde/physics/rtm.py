@@ -51,21 +51,15 @@ class FastModel:
 
     @cached_property
     def tables(self) -> rtm_kernel.Tables:
-        """The coefficients as the kernel wants them: for each output, only the terms that are not zero."""
-        factors = np.vstack([np.ones(len(self.exponents)), self.exponents.T[1:]])
-        weights = self.coefficients[:, None] * factors[None, :, None, :]
-        weights = np.pad(weights, [(0, 0)] * 3 + [(0, rtm_kernel.TERMS_AT_ONCE)])
-        used = weights.any(axis=2)
-        order = np.argsort(~used, axis=-1, kind="stable")
-        counts = -(-used.sum(axis=-1) // rtm_kernel.TERMS_AT_ONCE) * rtm_kernel.TERMS_AT_ONCE
+        """The coefficients as the kernel wants them."""
+        slopes = np.einsum("pv,clp->lvcp", self.exponents[:, 1:], self.coefficients)
         return rtm_kernel.Tables(
             reference=_single(self.reference),
             path_weight=_single(PATH_WEIGHT),
             path_reference=_single(np.cumsum(PATH_WEIGHT * self.reference, axis=-1)),
             exponents=_single(self.exponents),
-            term_count=counts,
-            term_predictor=np.minimum(order, len(self.exponents) - 1).astype(np.uint16),
-            term_weight=_single(np.take_along_axis(weights, order[:, :, None, :], axis=-1)),
+            depth_weights=_single(self.coefficients.transpose(1, 0, 2)),
+            slope_weights=_single(slopes.reshape(N_LAYERS, -1, len(self.exponents))),
             planck=_single(self.bands),
         )
 
@@ -121,12 +115,12 @@ def simulate(
     jacobians, layers
         Whether to fill `profile_jacobian`, and the two fields that `level_radiances` needs.
     """
-    count, channels = len(profiles), len(model.channels)
+    count, levels, channels = len(profiles), profiles.shape[2], len(model.channels)
     out = rtm_kernel.Outputs(
         brightness_temperature=np.empty((count, channels), np.float32),
         surface_terms=np.empty((3, count, channels), np.float32),
         surface_jacobian=np.empty((2, count, channels), np.float32),
-        profile_jacobian=np.zeros((count * jacobians, channels, *profiles.shape[1:]), np.float32),
+        profile_jacobian=np.zeros((levels, 3 * channels, count * jacobians), np.float32),
         optical_depth=np.empty((count * layers, channels, N_LAYERS), np.float32),
         layer_temperature=np.empty((count * layers, N_LAYERS), np.float32),
     )
@@ -142,7 +136,8 @@ def simulate(
     )
     transmittance, upwelling, downwelling = out.surface_terms
     by_skin, by_emissivity = out.surface_jacobian
-    return Simulation(out[0], transmittance, upwelling, downwelling, by_skin, by_emissivity, *out[3:])
+    by_profile = out.profile_jacobian.reshape(levels, 3, channels, count * jacobians).T
+    return Simulation(out[0], transmittance, upwelling, downwelling, by_skin, by_emissivity, by_profile, *out[4:])
 
 
 def level_radiances(model: FastModel, simulation: Simulation, level_temperature: Array) -> LevelRadiances:

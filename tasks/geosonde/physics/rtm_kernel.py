@@ -14,27 +14,23 @@ from geosonde.physics.constants import LEVELS, N_LAYERS, Array
 LANES = 64
 # What a predictor is a product of: the secant, then temperature, humidity and ozone in the layer, then the same
 # three summed along the path from space.
-N_VARIABLES = 7
-TERMS_AT_ONCE = 4
+_N_VARIABLES = 7
 
 _compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 _inlined = njit(inline="always", fastmath=True, error_model="numpy")
 f32 = np.float32
+_Pieces = tuple[Array, Array, Array, Array]  # each lane's count, layers, levels and weights: see `_find_pieces`
 
 
 class Tables(NamedTuple):
-    """A model's coefficients, arranged for the kernel.
-
-    "Output" 0 is the optical depth; output v is its derivative by the logarithm of variable v.
-    """
+    """A model's coefficients, arranged for the kernel."""
 
     reference: Array  # (quantity, layer)
     path_weight: Array  # (quantity, layer)
     path_reference: Array  # (quantity, layer)
     exponents: Array  # (predictor, variable)
-    term_count: Array  # (channel, output), a multiple of TERMS_AT_ONCE
-    term_predictor: Array  # (channel, output, term)
-    term_weight: Array  # (channel, output, layer, term)
+    depth_weights: Array  # (layer, channel, predictor)
+    slope_weights: Array  # (layer, variable and channel, predictor): by ln of each variable but the secant
     planck: Array  # (channel, 4)
 
 
@@ -44,7 +40,7 @@ class Outputs(NamedTuple):
     brightness_temperature: Array  # (profile, channel)
     surface_terms: Array  # (3, profile, channel): transmittance, upwelling, downwelling
     surface_jacobian: Array  # (2, profile, channel): skin temperature, emissivity
-    profile_jacobian: Array  # (profile, channel, quantity, level), zero on entry
+    profile_jacobian: Array  # (level, quantity and channel, profile), zero on entry
     optical_depth: Array  # (profile, channel, layer)
     layer_temperature: Array  # (profile, layer)
 
@@ -131,8 +127,9 @@ def _average_layers(
 
 
 @_compiled
-def _fill_predictors(tables: Tables, means: Array, secant: Array, paths: Array, predictors: Array) -> None:
-    logs = np.empty((N_VARIABLES, LANES), f32)
+def _regress(tables: Tables, means: Array, secant: Array, paths: Array, predictors: Array, regressed: Array) -> None:
+    """Fill `paths`, (layer, predictor, lane) `predictors` and the (layer, channel, lane) depths in `regressed`."""
+    logs = np.empty((_N_VARIABLES, LANES), f32)
     sums = np.zeros((3, LANES), f32)
     exponents = tables.exponents
     for lane in range(LANES):
@@ -156,21 +153,7 @@ def _fill_predictors(tables: Tables, means: Array, secant: Array, paths: Array, 
                 local = e0 * logs[0, lane] + e1 * logs[1, lane] + e2 * logs[2, lane] + e3 * logs[3, lane]
                 along_path = e4 * logs[4, lane] + e5 * logs[5, lane] + e6 * logs[6, lane]
                 predictors[layer, predictor, lane] = _exp(local + along_path)
-
-
-@_compiled
-def _regress(count: int, chosen: Array, weights: Array, predictors: Array, out: Array) -> None:
-    """Fill (layer, lane) `out` with the weighted sum of the chosen predictors."""
-    for layer in range(N_LAYERS):
-        for lane in range(LANES):
-            out[layer, lane] = 0
-        for term in range(0, count, TERMS_AT_ONCE):
-            a, b, c, d = chosen[term], chosen[term + 1], chosen[term + 2], chosen[term + 3]
-            wa, wb = weights[layer, term], weights[layer, term + 1]
-            wc, wd = weights[layer, term + 2], weights[layer, term + 3]
-            for lane in range(LANES):
-                first = wa * predictors[layer, a, lane] + wb * predictors[layer, b, lane]
-                out[layer, lane] += first + wc * predictors[layer, c, lane] + wd * predictors[layer, d, lane]
+        np.dot(tables.depth_weights[layer], predictors[layer], regressed[layer])
 
 
 @_inlined
@@ -184,13 +167,15 @@ def _planck(
 
 
 # Rows of the (row, level, lane) work array that the two sweeps share.
-_DEPTH, _PASSED, _SOURCE, _SOURCE_SLOPE, _TO_SPACE, _DOWN, _BY_DEPTH, _BY_TEMPERATURE = range(8)
+_DEPTH, _PASSED, _SOURCE, _SOURCE_SLOPE, _TO_SPACE, _DOWN = range(6)
 # Rows of the (row, lane) work array.
 _SKIN, _EMISSIVITY, _UP, _LEAVING, _REFLECTED, _KELVIN_PER_RADIANCE, _BRIGHTNESS, _BY_SKIN, _BY_EMISSIVITY = range(9)
 
 
 @_compiled
-def _sweep_down(planck: Array, temperature: Array, shares: Array, work: Array, ends: Array) -> None:
+def _sweep_down(
+    planck: Array, regressed: Array, channel: int, temperature: Array, shares: Array, work: Array, ends: Array
+) -> None:
     """Integrate one channel from space to a specular surface."""
     c1, c2, offset, slope = planck
     depth, passed, source, source_slope = work[_DEPTH], work[_PASSED], work[_SOURCE], work[_SOURCE_SLOPE]
@@ -199,7 +184,8 @@ def _sweep_down(planck: Array, temperature: Array, shares: Array, work: Array, e
         to_space[0, lane], down[0, lane], up[lane] = 1, 0, 0
     for layer in range(N_LAYERS):
         for lane in range(LANES):
-            depth[layer, lane] = max(depth[layer, lane], f32(0)) * shares[layer, lane]
+            depth[layer, lane] = max(regressed[layer, channel, lane], f32(0)) * shares[layer, lane]
+        for lane in range(LANES):
             passed[layer, lane] = _exp(-min(depth[layer, lane], f32(20)))
         for lane in range(LANES):
             source[layer, lane], source_slope[layer, lane] = _planck(temperature[layer, lane], c1, c2, offset, slope)
@@ -223,10 +209,10 @@ def _sweep_down(planck: Array, temperature: Array, shares: Array, work: Array, e
 
 
 @_compiled
-def _sweep_up(shares: Array, work: Array, ends: Array) -> None:
+def _sweep_up(shares: Array, work: Array, ends: Array, by_depth: Array, by_temperature: Array) -> None:
     """Find the brightness temperature's derivatives by each layer's regressed depth and emitting temperature."""
     depth, passed, source, source_slope = work[_DEPTH], work[_PASSED], work[_SOURCE], work[_SOURCE_SLOPE]
-    to_space, down, by_depth, by_temperature = work[_TO_SPACE], work[_DOWN], work[_BY_DEPTH], work[_BY_TEMPERATURE]
+    to_space, down = work[_TO_SPACE], work[_DOWN]
     # `rising` enters the layer from below; `reflected` is the part of what leaves it downward that reaches space.
     rising, reflected, scale = ends[_LEAVING], ends[_REFLECTED], ends[_KELVIN_PER_RADIANCE]
     for layer in range(N_LAYERS - 1, -1, -1):
@@ -245,40 +231,61 @@ def _sweep_up(shares: Array, work: Array, ends: Array) -> None:
 
 
 @_compiled
-def _layer_jacobian(
-    tables: Tables, channel: int, predictors: Array, means: Array, paths: Array, work: Array, jacobian: Array
+def _chain_layer(
+    layer: int, tables: Tables, slopes: Array, means: Array, paths: Array, swept: Array, below: Array, jacobian: Array
 ) -> None:
-    """Chain the derivatives by optical depth through the regression, into (quantity, layer, lane) `jacobian`."""
-    counts, chosen, weights = tables.term_count[channel], tables.term_predictor[channel], tables.term_weight[channel]
-    by_depth, by_temperature = work[_BY_DEPTH], work[_BY_TEMPERATURE]
-    local, along_path = work[_SOURCE], work[_SOURCE_SLOPE]  # both sweeps are done with these rows
-    from_below = np.empty(LANES, f32)
+    """Chain one layer's derivatives by depth through the regression, into (quantity and channel, lane) `jacobian`.
+
+    `below` carries the effect that a layer has, through the paths, on the layers under it.
+    """
+    channels = len(tables.planck)
     for quantity in range(3):
-        _regress(counts[1 + quantity], chosen[1 + quantity], weights[1 + quantity], predictors, local)
-        _regress(counts[4 + quantity], chosen[4 + quantity], weights[4 + quantity], predictors, along_path)
-        from_below[:] = 0
-        for layer in range(N_LAYERS - 1, -1, -1):
-            weight = tables.path_weight[quantity, layer]
+        weight = tables.path_weight[quantity, layer]
+        for channel in range(channels):
+            row = quantity * channels + channel
+            path_row = row + 3 * channels
+            direct = f32(quantity == 0)
             for lane in range(LANES):
-                from_below[lane] += by_depth[layer, lane] * along_path[layer, lane] / paths[quantity, layer, lane]
+                along_path = slopes[path_row, lane] / paths[quantity, layer, lane]
+                below[row, lane] += swept[0, channel, layer, lane] * along_path
             for lane in range(LANES):
-                own = by_depth[layer, lane] * local[layer, lane] / means[quantity, layer, lane]
-                jacobian[quantity, layer, lane] = own + weight * from_below[lane]
-    for layer in range(N_LAYERS):
-        for lane in range(LANES):
-            jacobian[0, layer, lane] += by_temperature[layer, lane]
+                own = swept[0, channel, layer, lane] * slopes[row, lane] / means[quantity, layer, lane]
+                jacobian[row, lane] = own + weight * below[row, lane] + direct * swept[1, channel, layer, lane]
 
 
 @_compiled
-def _spread_to_levels(
-    jacobian: Array, counts: Array, layers: Array, levels: Array, weights: Array, out: Array, channel: int
+def _take_weights(layer: int, pieces: _Pieces, by_level: Array) -> tuple[int, int]:
+    """Move a layer's pieces, the last ones left, into (level, lane) `by_level`. Return the range of their levels."""
+    left, layers, levels, weights = pieces
+    start, stop = len(by_level), 0
+    for lane in range(LANES):
+        term = left[lane] - 1
+        while term >= 0 and layers[lane, term] == layer:
+            level = np.int64(levels[lane, term])
+            by_level[level, lane] = weights[lane, term]
+            start, stop, term = min(start, level), max(stop, level + 1), term - 1
+        left[lane] = term + 1
+    return start, stop
+
+
+@_compiled
+def _fill_jacobian(
+    tables: Tables, predictors: Array, means: Array, paths: Array, swept: Array, pieces: _Pieces, out: Array, first: int
 ) -> None:
-    """Apply the transpose of the layer averaging to each lane that holds a profile of `out`."""
-    for lane in range(len(out)):
-        for term in range(counts[lane]):
-            layer, level, weight = layers[lane, term], levels[lane, term], weights[lane, term]
-            for quantity in range(3):
-                out[lane, channel, quantity, level] += weight * jacobian[quantity, layer, lane]
+    """Work up through the layers, applying the transpose of the layer averaging to the profiles from `first` on."""
+    levels, rows, count = out.shape
+    slopes, jacobian = np.empty((2 * rows, LANES), f32), np.empty((rows, LANES), f32)
+    below, by_level = np.zeros((rows, LANES), f32), np.zeros((levels, LANES), f32)
+    used, offset = np.uint64(min(LANES, count - first)), np.uint64(first)  # unsigned indices need no wrapping
+    for layer in range(N_LAYERS - 1, -1, -1):
+        np.dot(tables.slope_weights[layer], predictors[layer], slopes)
+        _chain_layer(layer, tables, slopes, means, paths, swept, below, jacobian)
+        start, stop = _take_weights(layer, pieces, by_level)
+        for level in range(start, stop):
+            for row in range(rows):
+                for lane in range(used):
+                    out[level, row, offset + lane] += by_level[level, lane] * jacobian[row, lane]
+            by_level[level] = 0
 
 
 @_compiled
@@ -314,9 +321,11 @@ def run(
     most_terms = 2 * N_LAYERS + profiles.shape[2] + 2
     counts, weights = np.zeros(LANES, np.int64), np.empty((LANES, most_terms), f32)
     layers, levels = np.empty((LANES, most_terms), np.uint16), np.empty((LANES, most_terms), np.uint16)
-    means, paths, jacobian = np.empty((3, 3, N_LAYERS, LANES), f32)
+    means, paths = np.empty((3, N_LAYERS, LANES), f32), np.empty((3, N_LAYERS, LANES), f32)
     predictors = np.empty((N_LAYERS, len(tables.exponents), LANES), f32)
-    work, ends = np.empty((8, N_LAYERS + 1, LANES), f32), np.empty((9, LANES), f32)
+    regressed = np.empty((N_LAYERS, len(tables.planck), LANES), f32)
+    swept = np.empty((2, len(tables.planck), N_LAYERS, LANES), f32)  # derivatives by depth, and by temperature
+    work, ends = np.empty((6, N_LAYERS + 1, LANES), f32), np.empty((9, LANES), f32)
     shares, lane_secant = np.empty((N_LAYERS, LANES), f32), np.empty(LANES, f32)
 
     for first in range(0, len(profiles), LANES):
@@ -331,17 +340,15 @@ def run(
             if len(out.layer_temperature):
                 for layer in range(N_LAYERS):
                     out.layer_temperature[profile, layer] = means[0, layer, lane]
-        _fill_predictors(tables, means, lane_secant, paths, predictors)
+        _regress(tables, means, lane_secant, paths, predictors, regressed)
 
         for channel in range(len(tables.planck)):
             for lane in range(LANES):
                 ends[_EMISSIVITY, lane] = emissivity[first + min(lane, used - 1), channel]
-            count, chosen = tables.term_count[channel, 0], tables.term_predictor[channel, 0]
-            _regress(count, chosen, tables.term_weight[channel, 0], predictors, work[_DEPTH])
-            _sweep_down(tables.planck[channel], means[0], shares, work, ends)
+            _sweep_down(tables.planck[channel], regressed, channel, means[0], shares, work, ends)
             _store(work, ends, out, first, used, channel)
-            if len(out.profile_jacobian):
-                _sweep_up(shares, work, ends)
-                _layer_jacobian(tables, channel, predictors, means, paths, work, jacobian)
-                block = out.profile_jacobian[first : first + used]
-                _spread_to_levels(jacobian, counts, layers, levels, weights, block, channel)
+            if out.profile_jacobian.size:
+                _sweep_up(shares, work, ends, swept[0, channel], swept[1, channel])
+        if out.profile_jacobian.size:
+            pieces = counts, layers, levels, weights
+            _fill_jacobian(tables, predictors, means, paths, swept, pieces, out.profile_jacobian, first)
