@@ -18,9 +18,8 @@ from geosonde.physics.constants import LEVELS, N_LAYERS, Array
 
 MAX_ZENITH = 85.0  # degrees; the fit reaches this far
 
-_THICKNESS = np.diff(LEVELS)
-# Paths are weighted by mass, and water's by pressure too, which broadens its lines.
-PATH_WEIGHT = np.stack([_THICKNESS, _THICKNESS * LEVELS[1:] / 1000, _THICKNESS])
+# Paths are weighted by mass, and by pressure, which broadens the lines.
+PATH_WEIGHT = np.tile(np.diff(LEVELS) * LEVELS[1:] / 1000, (3, 1))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,20 @@ def value_at(values: Array, pressure: Array) -> Array:
     return values[rows, above] * (1 - share) + values[rows, above + 1] * share
 
 
+def fixed_level_temperature(pressure: Array, temperature: Array, surface: Array, layer_temperature: Array) -> Array:
+    """Return (profile, 54) temperatures (K) at the fixed levels, repeating the surface air's below ground.
+
+    `pressure` is (profile, level) or (1, level), padded with negative values. Above a profile's top the fast model's
+    own (profile, layer) `layer_temperature` is used.
+    """
+    result = np.empty((len(temperature), len(LEVELS)), np.float32)
+    for row, levels in enumerate(np.broadcast_to(pressure, temperature.shape)):
+        given = max(np.count_nonzero(levels > 0), 1)
+        result[row] = np.interp(np.minimum(LEVELS, surface[row]), levels[:given], temperature[row, :given])
+        result[row, :-1] = np.where(LEVELS[:-1] < levels[0], layer_temperature[row], result[row, :-1])
+    return result
+
+
 def temperature_on_levels(pressure: Array, temperature: Array, climate: Array) -> Array:
     """Return (point, level) temperature (K) on the 54 levels, linear in ln p (GII ATBD 3.4.2.2).
 

@@ -81,7 +81,7 @@ def train_rtm(sources: Path, out: Path) -> Iterator[Fit]:
             reference=reference,
             ozone_limits=np.stack([values[:, OZONE].min(axis=0), values[:, OZONE].max(axis=0)]),
             exponents=_EXPONENTS,
-            coefficients=_regress(predictors, depth, np.minimum(2.4 / secant, 1) ** 2, has_ozone),
+            coefficients=_regress(predictors, depth, np.minimum(2.4 / secant, 1) ** 4, has_ozone),
         )
         errors = rms_errors(load_model(name, out), teachers[name], held_out) if name in teachers else {}
         yield Fit(name, model_file(out, name), errors)
@@ -95,14 +95,16 @@ def held_out_profiles(sources: Path) -> profiles.Profiles:
     return profiles.Profiles(*map(np.concatenate, zip(diverse, ordinary, strict=True)))
 
 
-def rms_errors(model: rtm.FastModel, odps: Odps, cases: profiles.Profiles) -> dict[str, float]:
-    """Return each channel's rms difference from the teacher (K), over zenith angles from 0 to 65°."""
+def rms_errors(
+    model: rtm.FastModel, odps: Odps, cases: profiles.Profiles, angles: tuple[float, ...] = (0, 25, 45, 55, 65)
+) -> dict[str, float]:
+    """Return each channel's rms difference from the teacher (K), over these zenith angles (degrees)."""
     values, surface_pressure = cases
     skin = value_at(values[:, TEMPERATURE], surface_pressure) + np.resize([-3, 0, 2, 10], len(values))
     emissivity = np.full((len(values), len(model.channels)), 0.97)
     differences = []
-    for angle in (0.0, 25.0, 45.0, 55.0, 65.0):
-        arguments = values, surface_pressure, skin, emissivity, np.full(len(values), angle)
+    for angle in angles:
+        arguments = values, surface_pressure, skin, emissivity, np.full(len(values), float(angle))
         fast = rtm.simulate(model, *arguments).brightness_temperature
         differences.append(fast - teacher.simulate_levels(odps, LEVELS, *arguments))
     return dict(zip(model.channels, np.sqrt(np.mean(np.square(differences), axis=(0, 1))).tolist(), strict=True))

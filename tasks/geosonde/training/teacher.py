@@ -186,6 +186,7 @@ def _water_lines(odps: Odps, t: Array, q: Array, secant: Array) -> Array:
     for channel, polynomials in enumerate(odps.line_polynomials):
         if polynomials is not None:
             factors = np.polynomial.polynomial.polyval(position, polynomials.T)
-            log = factors[0] + sum(f * terms[i] for f, i in zip(factors[1:], odps.line_predictors[channel], strict=True))
+            chosen = zip(factors[1:], odps.line_predictors[channel], strict=True)
+            log = factors[0] + sum(factor * terms[index] for factor, index in chosen)
             depth[:, channel] = amount * np.where(log < -20, 0, np.exp(np.minimum(log, 20)))
     return depth
