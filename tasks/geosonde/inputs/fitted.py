@@ -9,8 +9,9 @@ import numpy as np
 
 from geosonde.errors import InputError
 from geosonde.inputs.instrument import DATA, instrument_on
+from geosonde.physics.background_errors import BackgroundErrors, modelled_errors
 from geosonde.physics.climatology import Climatology
-from geosonde.physics.constants import Array
+from geosonde.physics.constants import N_LEVELS, Array
 from geosonde.physics.emissivity import Emissivities
 from geosonde.physics.rtm import FastModel
 
@@ -61,3 +62,15 @@ def load_emissivities(platform: str, channels: tuple[str, ...]) -> Emissivities:
     names, *tables = read_fitted(path, "channels", *Emissivities._fields)
     columns = [names.tolist().index(channel) for channel in channels]
     return Emissivities(*(table[..., columns].astype(np.float32) for table in tables))
+
+
+def load_background_errors(path: Path | None) -> BackgroundErrors:
+    """Return a site's covariances, or without a file our modelled ones."""
+    if path is None:
+        return modelled_errors()
+    errors = BackgroundErrors(*read_fitted(path, *BackgroundErrors._fields))
+    for name, matrix in errors._asdict().items():
+        square = matrix.shape == (N_LEVELS, N_LEVELS) and matrix.dtype.kind in "fi" and np.isfinite(matrix).all()
+        if not square or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < -1e-6 * matrix.max():
+            raise InputError(f"{path}: {name} is not a {N_LEVELS} × {N_LEVELS} covariance matrix")
+    return errors

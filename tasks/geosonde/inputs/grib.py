@@ -25,6 +25,7 @@ _AT_SURFACE = {
     "orog": ("elevation", 1.0),
     "z": ("elevation", 1 / GRAVITY),
 }
+SIMULATED_CENTRE = 65534  # no real centre has this code
 _MISSING = -2_000_000_000  # the default, 9999, can be a true value
 
 
@@ -60,6 +61,11 @@ class GribStep:
     grid: Grid
     levels: dict[str, dict[float, Array]] = field(default_factory=dict)  # by name, then by hPa
     surface: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether geosonde made this forecast up."""
+        return self.centre == str(SIMULATED_CENTRE)
 
 
 def read_steps(path: Path) -> Iterator[GribStep]:

@@ -8,7 +8,7 @@ from geosonde.physics.constants import Array
 
 # Cover follows the IGBP classes, 1 to 16, with water before and after them.
 SEA, OPEN_SHRUB, SNOW_AND_ICE, BARREN, LAKE = 0, 7, 15, 16, 17
-GRASS = 10
+GRASS, WETLAND = 10, 11
 N_COVERS = 18
 
 

@@ -1,0 +1,177 @@
+"""Decoding one slot of SEVIRI HRIT through satpy. A file that cannot be used costs its own segment and no more."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import satpy
+from satpy.readers.core.hrit import decompress_buffer
+
+from geosonde.errors import InputError
+from geosonde.inputs import hrit_files
+from geosonde.inputs.grid import ImageGrid, Window, region_window, seviri_disc
+from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, HritHeader, HritName, part_name
+from geosonde.inputs.instrument import load_instrument
+from geosonde.inputs.scene import Scene
+from geosonde.physics.constants import Array
+from geosonde.settings import Region
+
+_COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
+
+
+class _Part(NamedTuple):
+    """What became of one part of the slot, which may have come in several forms."""
+
+    source: Path | None
+    plain: Path | None
+    header: HritHeader | None
+    problems: list[str]
+
+
+def read_hrit(files: Sequence[Path], region: Region, scratch: Path, threads: int) -> Scene:
+    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`."""
+    forms: dict[HritName, list[Path]] = defaultdict(list)
+    for path in sorted(files):
+        if name := hrit_files.parse_name(path.name):
+            forms[name].append(path)
+    with ThreadPoolExecutor(threads) as pool:
+        parts = dict(zip(forms, pool.map(lambda paths: _unpack(paths, scratch), forms.values()), strict=True))
+    usable = {name: part for name, part in parts.items() if part.plain}
+    problems = {name.part: "; ".join(part.problems) for name, part in parts.items() if not part.plain}
+    for end in (PROLOGUE, EPILOGUE):
+        if not any(name.channel == end for name in usable):
+            cause = problems.get(part_name(end, 0), f"{files[0]}: its slot has no {part_name(end, 0)}")
+            raise InputError(f"{cause}; no image can be calibrated without it")
+    headers = [part.header for part in usable.values() if part.header and part.header.identity]
+    if not headers:
+        raise InputError("; ".join(problems.values()) or f"{files[0]}: its slot has no image segments")
+
+    images = _load(usable)
+    first = next(iter(images.values()))
+    disc = _disc_of(first)
+    window = region_window(region, seviri_disc(headers[0].longitude or 0.0))
+    if window is None:
+        raise InputError(f"{files[0]}: the region cannot be seen from {disc.longitude:g}° E")
+    wanted = [number for number in hrit_files.segments_for(window[0]) if number in headers[0].planned]
+    degradation = _describe_gaps(set(usable), problems, set(images), wanted)
+    degradation += _describe_bad_lines(usable, window)
+
+    orbit, times = first.attrs["orbital_parameters"], first.attrs["time_parameters"]
+    if "satellite_actual_longitude" in orbit:
+        position = [orbit[f"satellite_actual_{key}"] for key in ("latitude", "longitude", "altitude")]
+    else:
+        position = [0, orbit["satellite_nominal_longitude"], disc.height]
+        degradation.append("the prologue has no orbit for this time: nominal satellite position used")
+    start, end = (times[f"observation_{key}_time"].replace(tzinfo=UTC) for key in ("start", "end"))
+    return Scene(
+        platform=next(iter(usable)).platform,
+        grid=disc.crop(window),
+        start=start,
+        end=end,
+        position=(float(position[0]), float(position[1]), float(position[2])),
+        row_seconds=_row_seconds(headers[0].planned, (end - start).total_seconds(), window[0]),
+        channels={name: image.data[::-1, ::-1][window] for name, image in images.items()},
+        inputs=sorted(part.source.name for part in usable.values() if part.source),
+        simulated=any(header.simulated for header in headers),
+        degradation=degradation,
+    )
+
+
+def _unpack(forms: list[Path], scratch: Path) -> _Part:
+    """Write the first usable form as a plain file. satpy would unpack it later, where a fault costs the channel."""
+    problems = []
+    for path in forms:
+        try:
+            content = hrit_files.read_bytes(path)
+            header = hrit_files.check_content(path, content)
+            if header.identity and content[_COMPRESSION_FLAG] == 1:
+                content = _undo_wavelets(path, content)
+        except InputError as error:
+            problems.append(str(error))
+        else:
+            plain = scratch / (path.name.removesuffix(".bz2")[:-2] + "__")
+            plain.write_bytes(content)
+            return _Part(path, plain, header, problems)
+    return _Part(None, None, None, problems)
+
+
+def _undo_wavelets(path: Path, content: bytes) -> bytes:
+    try:
+        return bytes(decompress_buffer(content))
+    except Exception as error:  # the C++ library raises what it likes
+        raise InputError(f"{path}: the wavelet-compressed image is damaged") from error
+
+
+def _load(usable: dict[HritName, _Part]) -> dict[str, Any]:
+    """Return each channel that satpy can calibrate, as a lazy full disc with gaps padded."""
+    prologue = next(part.source for name, part in usable.items() if name.channel == PROLOGUE)
+    channels = [name for name in load_instrument("seviri").channels if any(key.channel == name for key in usable)]
+    try:
+        reader = satpy.Scene(filenames=[str(part.plain) for part in usable.values()], reader="seviri_l1b_hrit")
+    except Exception as error:  # a damaged record can fail anywhere in satpy
+        raise InputError(f"{prologue}: satpy cannot read this prologue or its epilogue: {error!r}") from error
+    images, failure = {}, None
+    for name in channels:
+        try:
+            reader.load([name], pad_data=True)
+            images[name] = reader[name]
+        except Exception as error:  # the channel is then reported as lost
+            failure = error
+    if not images:
+        raise InputError(f"{prologue}: no channel can be calibrated with this prologue: {failure!r}")
+    return images
+
+
+def _disc_of(image: Any) -> ImageGrid:
+    """Return the north-up grid of an image that is stored south up and east left."""
+    area = getattr(image.attrs["area"], "defs", [image.attrs["area"]])[-1]
+    east, north, west, _ = map(float, area.area_extent)
+    orbit, ellipsoid = image.attrs["orbital_parameters"], area.crs.ellipsoid
+    return ImageGrid(
+        round(float(orbit["projection_longitude"]), 4),
+        float(orbit["projection_altitude"]),
+        round(ellipsoid.semi_major_metre, 3),
+        round(ellipsoid.semi_minor_metre, 3),
+        round(west, 1),
+        round(north, 1),
+        round((east - west) / area.width, 4),
+        *image.shape,
+    )
+
+
+def _describe_gaps(usable: set[HritName], problems: dict[str, str], loaded: set[str], wanted: list[int]) -> list[str]:
+    instrument, notes = load_instrument("seviri"), []
+    for channel in instrument.channels:
+        present = {name.segment for name in usable if name.channel == channel}
+        missing = [number for number in wanted if number not in present]
+        damaged = [part for number in missing if (part := part_name(channel, number)) in problems]
+        notes += [f"{part} missing ({problems[part]})" for part in damaged]
+        absent = [number for number in missing if part_name(channel, number) not in damaged]
+        if present and channel not in loaded:
+            notes.append(f"{channel} missing: the prologue has no calibration for it")
+        elif present or damaged:
+            plural = "s" if len(absent) > 1 else ""
+            notes += [f"{channel} segment{plural} {', '.join(map(str, absent))} missing"] if absent else []
+        elif channel in instrument.thermal:  # the cloud mask says if it lacks a solar channel in daylight
+            notes.append(f"{channel} missing")
+    return notes
+
+
+def _describe_bad_lines(usable: dict[HritName, _Part], window: Window) -> list[str]:
+    """Count the region's lines that the ground segment marked as unusable, which satpy blanks."""
+    counts: dict[str, int] = defaultdict(int)
+    for name, part in usable.items():
+        for line in part.header.bad_lines if part.header else ():
+            row = hrit_files.SEGMENT_LINES * (hrit_files.SEGMENTS - name.segment + 1) - 1 - line
+            counts[name.channel] += window[0].start <= row < window[0].stop
+    return [f"{channel}: {count} lines marked bad at source" for channel, count in counts.items() if count]
+
+
+def _row_seconds(planned: range, duration: float, rows: slice) -> Array:
+    """Return when each row was seen. The scan runs evenly from south to north."""
+    line = hrit_files.SEGMENTS * hrit_files.SEGMENT_LINES - np.arange(rows.start, rows.stop)
+    return np.interp(line, np.array([planned[0] - 1, planned[-1]]) * hrit_files.SEGMENT_LINES, [0, duration])

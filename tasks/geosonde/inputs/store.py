@@ -1,0 +1,55 @@
+"""Intermediate results: a folder of arrays that later steps map into memory, and a versioned description."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geosonde.errors import InputError
+from geosonde.physics.constants import Array
+
+FORMAT = 1
+_DESCRIPTION = "store.json"
+
+
+@contextmanager
+def new_store(folder: Path, description: dict[str, Any], *, replace: bool = True) -> Iterator[Path]:
+    """Yield a folder to save `.npy` files in. It becomes `folder`, whole, when the block ends.
+
+    `description` may be added to until then. Without `replace`, a store that appeared meanwhile is kept.
+    """
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
+    try:
+        yield staging
+        (staging / _DESCRIPTION).write_text(json.dumps({"format": FORMAT, **description}), encoding="utf-8")
+        for path in staging.iterdir():  # or a power cut could leave zeros that pass for data
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+        staging.chmod(folder.parent.stat().st_mode & 0o7777)
+        if replace:
+            shutil.rmtree(folder, ignore_errors=True)
+        try:
+            staging.rename(folder)
+        except OSError:
+            if replace or not folder.is_dir():
+                raise
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def read_store(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Return a store's description and its arrays, read-only."""
+    try:
+        description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8"))
+        if (found := description.pop("format")) != FORMAT:
+            raise ValueError(f"it has format {found}, and this geosonde reads {FORMAT}")
+        return description, {path.stem: np.asarray(np.load(path, mmap_mode="r")) for path in folder.glob("*.npy")}
+    except (OSError, ValueError, KeyError, EOFError) as error:
+        raise InputError(f"{folder}: the stored result cannot be read: {error}") from error

@@ -1,0 +1,102 @@
+"""Writing a gridded product as CF netCDF, whole or not at all."""
+
+import os
+from collections.abc import Iterable, Mapping
+from enum import IntEnum, IntFlag
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import netCDF4
+import numpy as np
+
+from geosonde.physics.constants import Array
+
+_GRID_MAPPING = "geostationary"
+_KEPT_BITS = 15  # of a float's 23: 0.004 K at 300 K. The rest is noise, which does not compress.
+
+
+class Grid(Protocol):
+    """What we need of `inputs.grid.ImageGrid`."""
+
+    @property
+    def x(self) -> Array: ...  # noqa: D102
+    @property
+    def y(self) -> Array: ...  # noqa: D102
+    @property
+    def grid_mapping(self) -> dict[str, Any]: ...  # noqa: D102
+
+
+class Variable(NamedTuple):
+    """One variable. Floats are missing where NaN; integers where they equal `fill`."""
+
+    values: Array
+    attributes: Mapping[str, Any]
+    fill: int | None = None
+    dimensions: tuple[str, ...] = ()  # if it is not on the grid
+
+
+def flag_attributes(long_name: str, flags: Iterable[IntEnum | IntFlag], kind: type) -> dict[str, Any]:
+    """Return the CF attributes of a variable that holds one of these values, or for `IntFlag` a sum of them."""
+    members = list(flags)
+    key = "flag_masks" if isinstance(members[0], IntFlag) else "flag_values"
+    meanings = " ".join(str(member.name).lower() for member in members)
+    return {"long_name": long_name, key: np.array(members, kind), "flag_meanings": meanings}
+
+
+def write_gridded(
+    path: Path,
+    grid: Grid,
+    variables: Mapping[str, Variable],
+    attributes: Mapping[str, Any],
+    axes: tuple[str, str] = ("y", "x"),
+) -> None:
+    """Write a product beside `path`, then rename it, so that no reader ever sees a part of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    staging = path.with_name(f".{path.stem}.part")
+    staging.unlink(missing_ok=True)
+    try:
+        with netCDF4.Dataset(staging, "w") as file:
+            file.setncatts({"Conventions": "CF-1.10", "product_format": np.int32(1), **attributes})
+            file.createVariable(_GRID_MAPPING, "i4").setncatts(grid.grid_mapping)
+            for name, axis, values in zip(axes, "yx", (grid.y, grid.x), strict=True):
+                file.createDimension(name, len(values))
+                coordinate = file.createVariable(name, "f8", name)
+                coordinate.setncatts({"standard_name": f"projection_{axis}_coordinate", "units": "m"})
+                coordinate.axis, coordinate[:] = axis.upper(), values
+            for name, variable in variables.items():
+                _add(file, name, variable, axes)
+        _flush(staging)
+        staging.replace(path)
+        _flush(path.parent)
+    except RuntimeError as error:  # how netCDF reports a full disk
+        raise OSError(f"{path}: cannot be written: {error}") from error
+    finally:
+        staging.unlink(missing_ok=True)
+
+
+def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, str]) -> None:
+    values, dimensions = variable.values, variable.dimensions or axes
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in file.dimensions:
+            file.createDimension(dimension, size)
+    fill: Any = False if variable.fill is None else variable.fill
+    if values.dtype.kind == "f":
+        values, fill = _rounded(values), np.float32(np.nan)
+    chunks = [min(size, 464) for size in values.shape]
+    stored = file.createVariable(name, values.dtype, dimensions, "zlib", complevel=1, chunksizes=chunks, fill_value=fill)
+    stored.setncatts({**variable.attributes, **({} if variable.dimensions else {"grid_mapping": _GRID_MAPPING})})
+    stored[:] = values
+
+
+def _rounded(values: Array) -> Array:
+    dropped = 23 - _KEPT_BITS
+    bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
+    return ((bits + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,117 @@
+"""The GII ATBD's Version I: temperature, humidity, ozone and skin temperature under a clear sky.
+
+The state is the 54 temperatures, the logarithms of the 54 humidities and of the 54 ozone amounts, the skin
+temperature, and how much more quartz sand shows than the emissivity table assumes. Logarithms keep the gases
+positive. Sand is our addition: without it, a desert's unknown emissivity at 8.7 µm would be read as water vapour.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from geosonde.physics import rtm, thermo
+from geosonde.physics.background_errors import BackgroundErrors, square_root
+from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
+from geosonde.physics.estimation import Linearisation
+
+ROLES = "upper_vapour", "lower_vapour", "silicate", "ozone", "window", "split", "carbon_dioxide"
+_TEMPERATURE, _HUMIDITY, _OZONE = (slice(index * N_LEVELS, (index + 1) * N_LEVELS) for index in range(3))
+SKIN, _SAND = 3 * N_LEVELS, 3 * N_LEVELS + 1
+_PRESSURE = LEVELS.astype(np.float32)[:, None]
+
+
+class Surface(NamedTuple):
+    """The ground under each field, with the standard errors of what we assume about it."""
+
+    pressure: Array  # hPa
+    skin_temperature: Array  # K
+    skin_error: Array
+    emissivity: Array  # (field, channel)
+    emissivity_error: Array  # of each channel, independently
+    sand_error: Array  # as a share of the ground
+
+
+class Assumptions(NamedTuple):
+    """What is the same for every field."""
+
+    model: rtm.FastModel  # for the channels in `ROLES`
+    root: Array  # from `state_root`
+    variance: Array  # (channel,), K²: noise and the model's error
+    sand: Array  # (channel,): the change in emissivity from none to all sand
+    max_relative_humidity: float  # as a fraction
+
+
+def state_root(errors: BackgroundErrors) -> Array:
+    """Return the `estimation.Problem.root` of the state."""
+    return block_diag(*map(square_root, errors), np.eye(2)).astype(np.float32)
+
+
+def to_profiles(state: Array) -> Array:
+    """Return the (field, quantity, 54) profiles of a (state, field) state."""
+    return _amounts(state).T.reshape(-1, 3, N_LEVELS)
+
+
+def limit_ozone(model: rtm.FastModel, log_ozone: Array, background: Array) -> Array:
+    """Hold (level, field) ln ozone within what the fit has seen, or no further out than the background is."""
+    least, most = np.log(model.ozone_limits).astype(np.float32)[..., None]
+    return np.clip(log_ozone, np.minimum(least, background), np.maximum(most, background))
+
+
+class ClearSky:
+    """The `estimation.Problem` of some clear fields, given their (field, quantity, 54) forecast profiles."""
+
+    def __init__(self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array) -> None:
+        self._assumptions, self._surface, self._zenith = assumptions, surface, zenith
+        self.root = assumptions.root
+        self.background = np.zeros((len(self.root), len(profiles)), np.float32)
+        self.background[_TEMPERATURE] = profiles[:, TEMPERATURE].T
+        self.background[_HUMIDITY] = np.log(profiles[:, HUMIDITY].T)
+        self.background[_OZONE] = np.log(profiles[:, OZONE].T)
+        self.background[SKIN] = surface.skin_temperature
+        self.scale = np.ones_like(self.background)
+        self.scale[SKIN], self.scale[_SAND] = surface.skin_error, surface.sand_error
+        # The cap must not dry a forecast that is already above it.
+        vapour = thermo.vapour_pressure(_PRESSURE, profiles[:, HUMIDITY].T)
+        relative = vapour / thermo.saturation_pressure(self.background[_TEMPERATURE])
+        self._cap = np.maximum(relative, assumptions.max_relative_humidity)
+
+    def simulate(self, state: Array, which: Array) -> Array:
+        """Return (channel, field) brightness temperatures."""
+        return self._run(state, _amounts(state), which, jacobians=False).brightness_temperature.T
+
+    def linearise(self, state: Array, which: Array) -> Linearisation:
+        """Return the fast model and its derivatives by the state."""
+        amounts = _amounts(state)
+        result = self._run(state, amounts, which, jacobians=True)
+        by_profile, by_emissivity = result.profile_jacobian.T, result.emissivity_jacobian.T
+        jacobian = np.empty((len(state), *by_emissivity.shape), np.float32)
+        jacobian[_TEMPERATURE] = by_profile[:, TEMPERATURE]
+        np.multiply(by_profile[:, HUMIDITY], amounts[_HUMIDITY, None], out=jacobian[_HUMIDITY])
+        np.multiply(by_profile[:, OZONE], amounts[_OZONE, None], out=jacobian[_OZONE])
+        jacobian[SKIN], jacobian[_SAND] = result.skin_jacobian.T, by_emissivity * self._assumptions.sand[:, None]
+        variance = self._assumptions.variance[:, None] + np.square(by_emissivity * self._surface.emissivity_error[which])
+        return Linearisation(result.brightness_temperature.T, jacobian, variance)
+
+    def constrain(self, state: Array, which: Array) -> Array:
+        """Apply the limits of GII ATBD 3.5.5, and keep a wild step within what the fast model can compute."""
+        background = self.background.take(which, axis=1)
+        np.clip(state[_TEMPERATURE], 120, 360, out=state[_TEMPERATURE])
+        vapour = self._cap[:, which] * thermo.saturation_pressure(state[_TEMPERATURE])
+        np.clip(state[_HUMIDITY], -20, np.log(thermo.specific_humidity(_PRESSURE, vapour)), out=state[_HUMIDITY])
+        state[_OZONE] = limit_ozone(self._assumptions.model, state[_OZONE], background[_OZONE])
+        np.clip(state[SKIN], 150, 380, out=state[SKIN])
+        sand = self._assumptions.sand
+        darkest = sand.argmin()
+        np.clip(state[_SAND], (1 - self._surface.emissivity[which, darkest]) / sand[darkest], 1.5, out=state[_SAND])
+        return state
+
+    def _run(self, state: Array, amounts: Array, which: Array, jacobians: bool) -> rtm.Simulation:
+        emissivity = self._surface.emissivity[which] + state[_SAND][:, None] * self._assumptions.sand
+        profiles, pressure = amounts.T.reshape(-1, 3, N_LEVELS), self._surface.pressure[which]
+        arguments = profiles, pressure, state[SKIN], emissivity, self._zenith[which]
+        return rtm.simulate(self._assumptions.model, *arguments, jacobians=jacobians)
+
+
+def _amounts(state: Array) -> Array:
+    return np.concatenate([state[_TEMPERATURE], np.exp(state[_HUMIDITY.start : _OZONE.stop])])

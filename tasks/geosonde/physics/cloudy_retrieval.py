@@ -1,0 +1,128 @@
+"""The GII ATBD's Version II: ozone above a low, opaque cloud, from 9.7 and 10.8 µm.
+
+The cloud is a grey surface (eq. 4). The state is the logarithms of the 54 ozone amounts, the cloud's pressure, and
+how much warmer its top is than the forecast's air there. The last is our addition: a deck lies under an inversion
+that forecasts blur, and a misfit in the window that pressure alone cannot remove would be read as ozone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from geosonde.physics import planck, rtm, vertical
+from geosonde.physics.background_errors import square_root
+from geosonde.physics.clear_retrieval import limit_ozone
+from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
+from geosonde.physics.estimation import Linearisation
+
+ROLES = "ozone", "window"  # any further channels only count toward the residual
+_WINDOW = 1
+PRESSURE, _WARMTH = N_LEVELS, N_LEVELS + 1
+
+_BACKGROUND_PRESSURE, _PRESSURE_ERROR = 882.8, 200.0  # hPa: 3.4.2.2 and 3.4.3.2
+_LEVELS_APART = 3  # either side of the cloud, for its Jacobian: 3.5.3
+_WARMTH_ERROR = 3.0  # K, our own
+_HIGHEST_CLOUD = 100.0  # hPa
+# a0, a1 and a2 of eq. 3. The document gives none; ours are rough figures for thick water cloud at 10.8 µm. Droplets
+# reflect a little more at 9.7 µm, but they also let more of the warm surface through, so we take the cloud as grey.
+EMISSIVITY = 0.998, -0.005, 0.0
+
+
+class Assumptions(NamedTuple):
+    """What is the same for every field."""
+
+    model: rtm.FastModel  # its first channels are those in `ROLES`
+    root: Array  # from `state_root`
+    variance: Array  # (channel,), K²
+    emissivity: Array  # (channel, 3): the coefficients of eq. 3
+
+
+def state_root(log_ozone_errors: Array) -> Array:
+    """Return the `estimation.Problem.root` of the state."""
+    return block_diag(square_root(log_ozone_errors), _PRESSURE_ERROR, _WARMTH_ERROR).astype(np.float32)
+
+
+def to_ozone(state: Array) -> Array:
+    """Return the (field, 54) ozone (kg/kg) of a (state, field) state."""
+    return np.exp(state[:N_LEVELS].T)
+
+
+class CloudTop(NamedTuple):
+    """The first guess of each field's cloud."""
+
+    pressure: Array  # hPa
+    slope: Array  # (field, channel), K/hPa; zero where no level matches
+
+
+def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith: Array, window: Array) -> CloudTop:
+    """Return the lowest pressure level at which a black cloud would look as warm as `window` (K).
+
+    The lowest, because where an inversion gives two answers the cloud lies under it. A cloud warmer than any level is
+    put at the `surface` (hPa), and one colder than any at 100 hPa.
+    """
+    result = rtm.simulate(model, profiles, surface, np.full(1, 280.0), np.ones(1), zenith, layers=True)
+    pressure = np.minimum(LEVELS, surface[:, None])
+    ground = vertical.value_at(profiles[:, TEMPERATURE], surface)[:, None]
+    air = np.where(pressure < LEVELS, ground, profiles[:, TEMPERATURE])
+    bands = model.bands.astype(np.float32)[:, None]
+    overcast = planck.brightness_temperature(bands, rtm.level_radiances(model, result, air).overcast)
+
+    excess, fields = overcast[:, _WINDOW] - window[:, None], np.arange(len(window))
+    crosses = (excess[:, :-1] < 0) & (excess[:, 1:] >= 0) & (LEVELS[:-1] >= _HIGHEST_CLOUD)
+    found, above = crosses.any(axis=1), N_LEVELS - 2 - crosses[:, ::-1].argmax(axis=1)
+    share = excess[fields, above] / np.where(found, excess[fields, above] - excess[fields, above + 1], 1)
+    between = pressure[fields, above] + share * (pressure[fields, above + 1] - pressure[fields, above])
+    guess = np.where(found, between, np.where(excess[:, -1] < 0, surface, _HIGHEST_CLOUD))
+
+    upper, lower = above + 1 - _LEVELS_APART, np.minimum(above + _LEVELS_APART, N_LEVELS - 1)
+    depth = np.maximum(pressure[fields, lower] - pressure[fields, upper], 1)
+    slope = (overcast[fields, :, lower] - overcast[fields, :, upper]) / depth[:, None]
+    # Across an inversion the broad slope has the wrong sign, and would send the cloud the wrong way.
+    return CloudTop(guess, slope * (found & (slope[:, _WINDOW] > 0))[:, None])
+
+
+class LowCloud:
+    """The `estimation.Problem` of some overcast fields, given their (field, quantity, 54) forecast profiles."""
+
+    def __init__(self, assumptions: Assumptions, profiles: Array, surface: Array, zenith: Array, top: CloudTop) -> None:
+        self._assumptions, self._profiles, self._surface, self._zenith = assumptions, profiles, surface, zenith
+        self._slope = top.slope
+        secant = 1 / np.cos(np.radians(zenith))
+        self._emissivity = np.clip(secant[:, None] ** np.arange(3) @ assumptions.emissivity.T, 0, 1)
+        self.root = assumptions.root
+        self.background = np.zeros((len(self.root), len(profiles)), np.float32)
+        self.background[:N_LEVELS] = np.log(profiles[:, OZONE].T)
+        movable = top.slope[:, _WINDOW] > 0
+        self.background[PRESSURE] = np.where(movable, np.minimum(_BACKGROUND_PRESSURE, surface), top.pressure)
+        self.scale = np.ones_like(self.background)
+        self.first_guess = self.background.copy()
+        self.first_guess[PRESSURE] = top.pressure
+
+    def simulate(self, state: Array, which: Array) -> Array:
+        """Return (channel, field) brightness temperatures."""
+        return self._run(state, which, jacobians=False).brightness_temperature.T
+
+    def linearise(self, state: Array, which: Array) -> Linearisation:
+        """Return the fast model and its derivatives by the state."""
+        result = self._run(state, which, jacobians=True)
+        simulated = result.brightness_temperature.T
+        jacobian = np.empty((len(state), *simulated.shape), np.float32)
+        jacobian[:N_LEVELS] = result.profile_jacobian.T[:, OZONE] * np.exp(state[:N_LEVELS, None])
+        jacobian[PRESSURE], jacobian[_WARMTH] = self._slope[which].T, result.skin_jacobian.T
+        jacobian[:, len(ROLES) :] = 0
+        return Linearisation(simulated, jacobian, np.broadcast_to(self._assumptions.variance[:, None], simulated.shape))
+
+    def constrain(self, state: Array, which: Array) -> Array:
+        """Limit ozone as Version I does, and keep the cloud above ground."""
+        state[:N_LEVELS] = limit_ozone(self._assumptions.model, state[:N_LEVELS], self.background[:N_LEVELS, which])
+        np.clip(state[PRESSURE], _HIGHEST_CLOUD, self._surface[which], out=state[PRESSURE])
+        np.clip(state[_WARMTH], -4 * _WARMTH_ERROR, 4 * _WARMTH_ERROR, out=state[_WARMTH])
+        return state
+
+    def _run(self, state: Array, which: Array, jacobians: bool) -> rtm.Simulation:
+        profiles = self._profiles[which]
+        profiles[:, OZONE] = to_ozone(state)
+        top = vertical.value_at(profiles[:, TEMPERATURE], state[PRESSURE]) + state[_WARMTH]
+        arguments = profiles, state[PRESSURE], top, self._emissivity[which], self._zenith[which]
+        return rtm.simulate(self._assumptions.model, *arguments, jacobians=jacobians)

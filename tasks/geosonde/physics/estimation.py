@@ -1,0 +1,131 @@
+"""Optimal estimation of many small problems at once: GII ATBD, eq. 9, with the stopping rules of its 3.5.2.
+
+Unlike elsewhere, the problem is the last axis of each array here, as the fast model stores its Jacobians.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from geosonde.physics.constants import Array
+
+# Our own: a residual that moves by less than this share of itself, plus this many kelvin, has settled.
+_SETTLED_SHARE, _SETTLED_KELVIN = 0.05, 0.02
+
+
+class Status(IntEnum):
+    """Why a field of regard has, or has not, a value."""
+
+    RETRIEVED = 0
+    SPACE = 1
+    BEYOND_ZENITH_LIMIT = 2
+    IMAGE_MISSING = 3
+    FORECAST_MISSING = 4
+    CLOUDY = 5
+    HIGH_OR_THIN_CLOUD = 6
+    TOO_MANY_ITERATIONS = 7
+    DIVERGED = 8
+    POOR_FIT = 9
+    IMPLAUSIBLE = 10
+
+
+class Linearisation(NamedTuple):
+    """A forward model near one state."""
+
+    simulated: Array  # (channel, problem)
+    jacobian: Array  # (state, channel, problem)
+    variance: Array  # (channel, problem): of the observation and the model together
+
+
+class Problem(Protocol):
+    """A forward model and what is known beforehand. `which` picks the problems that a `state` is for."""
+
+    background: Array  # (state, problem)
+    # The background's error covariance is S R Rᵀ S, with S the diagonal matrix of a problem's `scale`.
+    root: Array  # (state, mode)
+    scale: Array  # (state, problem)
+
+    def simulate(self, state: Array, which: Array) -> Array:
+        """Return the (channel, problem) observations that this state would give."""
+
+    def linearise(self, state: Array, which: Array) -> Linearisation:
+        """Return the model and its derivatives."""
+
+    def constrain(self, state: Array, which: Array) -> Array:
+        """Return the nearest physical state. It may change its argument."""
+
+
+class Rules(NamedTuple):
+    """When to stop. Residuals are root mean squares in K."""
+
+    stop_residual: float  # success at once
+    max_residual: float  # success too, once the residual has settled
+    min_iterations: int
+    max_iterations: int
+
+
+class Solution(NamedTuple):
+    """Where each problem ended. Its state means something only if its status is RETRIEVED."""
+
+    state: Array  # (state, problem)
+    residual: Array
+    iterations: Array
+    status: Array
+
+
+def solve(
+    problem: Problem, observed: Array, rules: Rules, first_guess: Array | None = None, judged: Array | None = None
+) -> Solution:
+    """Fit (channel, problem) observations. The residual is over the channels in `judged`, by default all."""
+    state = (problem.background if first_guess is None else first_guess).copy()
+    which, rows = np.arange(state.shape[1]), slice(None) if judged is None else judged
+
+    def misfit(simulated: Array, which: Array) -> Array:
+        return np.sqrt(np.mean(np.square(observed[:, which] - simulated)[rows], axis=0))
+
+    model = problem.linearise(state, which)
+    residual = misfit(model.simulated, which)
+    iterations = np.zeros(len(which), np.uint8)
+    status = np.full(len(which), Status.TOO_MANY_ITERATIONS, np.uint8)
+    if rules.min_iterations == 0:
+        status[residual <= rules.stop_residual] = Status.RETRIEVED
+        which = which[status != Status.RETRIEVED]
+        model = Linearisation(*(values[..., which] for values in model))
+
+    for iteration in range(1, rules.max_iterations + 1):
+        if not len(which):
+            break
+        current, background = state.take(which, axis=1), problem.background.take(which, axis=1)
+        if iteration > 1:
+            model = problem.linearise(current, which)
+        step = increment(model, observed[:, which], current - background, problem.root, problem.scale.take(which, 1))
+        broken = ~np.isfinite(step.sum(axis=0))
+        step[:, broken] = 0  # the fast model takes only finite numbers
+        state[:, which] = updated = problem.constrain(background + step, which)
+
+        before, after = residual[which], misfit(problem.simulate(updated, which), which)
+        residual[which], iterations[which] = after, iteration
+        tolerance = _SETTLED_SHARE * before + _SETTLED_KELVIN
+        settled = after >= before - tolerance
+        ends = {
+            Status.DIVERGED: broken | ~(after <= np.maximum(before + tolerance, rules.stop_residual)),
+            Status.RETRIEVED: (after <= rules.stop_residual) | (settled & (after <= rules.max_residual)),
+            Status.POOR_FIT: settled,
+        }
+        status[which] = np.select(list(ends.values()), list(ends), Status.TOO_MANY_ITERATIONS)
+        which = which[status[which] == Status.TOO_MANY_ITERATIONS]
+    return Solution(state, residual, iterations, status)
+
+
+def increment(model: Linearisation, observed: Array, departure: Array, root: Array, scale: Array) -> Array:
+    """Return the next state less the background (eq. 11), given the present one's `departure` from it."""
+    states, channels, count = model.jacobian.shape
+    innovation = observed - model.simulated + np.einsum("scp,sp->cp", model.jacobian, departure)
+    modes = (root.T @ (model.jacobian * scale[:, None]).reshape(states, -1)).reshape(-1, channels, count)
+    # Double precision from here: a skin error of 15 K dwarfs the noise, which leaves this matrix nearly singular.
+    spread = modes.astype(float)
+    system = np.einsum("mcp,mdp->cdp", spread, spread)
+    system[np.arange(channels), np.arange(channels)] += model.variance
+    weights = np.linalg.solve(system.T, innovation.T[..., None])[..., 0].T
+    return scale * (root @ np.einsum("mcp,cp->mp", spread, weights).astype(root.dtype))

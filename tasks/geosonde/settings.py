@@ -1,0 +1,169 @@
+"""The schema of the settings. etc/geosonde.toml explains each one, and a test keeps the two alike."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, model_validator
+
+from geosonde.inputs.instrument import instrument_on, load_instrument
+from geosonde.steps import PRODUCTS
+
+FORMAT = 1
+
+
+def _thermal_channel(name: str) -> str:
+    known = load_instrument("seviri").thermal
+    if name not in known:
+        raise ValueError(f"{name!r} is not a thermal channel; known: {', '.join(known)}")
+    return name
+
+
+def _platform(name: str) -> str:
+    instrument_on(name)
+    return name
+
+
+def _product(name: str) -> str:
+    if name not in PRODUCTS:
+        raise ValueError(f"{name!r} is not a product; known: {', '.join(PRODUCTS)}")
+    return name
+
+
+Channel = Annotated[str, AfterValidator(_thermal_channel)]
+Platform = Annotated[str, AfterValidator(_platform)]
+Product = Annotated[str, AfterValidator(_product)]
+# Underscores separate the fields of a product's file name.
+RegionName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9][A-Za-z0-9-]{0,39}$")]
+Number = Annotated[float, Field(strict=True)]  # strict, or `true` would pass for 1
+Whole = Annotated[int, Field(strict=True)]
+Positive = Annotated[Number, Field(gt=0)]
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Longitude = Annotated[Number, Field(ge=-180, le=360)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Region(_Section):
+    """A latitude/longitude box, or a centre and a size in pixels, or with neither the whole disc."""
+
+    south: Latitude | None = None
+    north: Latitude | None = None
+    west: Longitude | None = None
+    east: Longitude | None = None
+    latitude: Latitude | None = None
+    longitude: Longitude | None = None
+    width: Annotated[Whole, Field(ge=1)] | None = None
+    height: Annotated[Whole, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = {name for name, value in self if value is not None}
+        if given not in (set(), {"south", "north", "west", "east"}, {"latitude", "longitude", "width", "height"}):
+            raise ValueError("give either south, north, west and east, or latitude, longitude, width and height")
+        if self.south is not None and self.north is not None and (self.south >= self.north or self.west == self.east):
+            raise ValueError("south must be less than north, and west must differ from east")
+        return self
+
+
+class Paths(_Section):
+    """Where things are. A folder that is not given lies under `var`."""
+
+    var: Path = Path("../var")
+    satellite: Path | None = None
+    nwp: Path | None = None
+    export: Path | None = None
+    coefficients: Path | None = None
+    background_errors: Path | None = None
+
+
+class Processing(_Section):
+    """What is made, and with how much of the machine."""
+
+    products: tuple[Product, ...] = Field(PRODUCTS, min_length=1)
+    regions: tuple[RegionName, ...] = Field(("disc",), min_length=1)
+    workers: Whole = Field(1, ge=1, le=256)
+    threads: Whole = Field(0, ge=0, le=256)
+    job_timeout_seconds: Positive = Field(900.0, le=1e6)
+    scan_seconds: Positive = Field(5.0, le=3600)
+
+
+class Satellite(_Section):
+    """The arrival of images."""
+
+    timeout_seconds: Number = Field(300.0, ge=0)
+
+
+class Nwp(_Section):
+    """The arrival and use of forecasts."""
+
+    settle_seconds: Number = Field(2.0, ge=0)
+    max_gap_hours: Positive = 6.0
+    relative_humidity_over: Literal["auto", "water", "mixed"] = "auto"
+    land_sea_rule: Literal["low", "column"] = "low"
+
+
+class Cma(_Section):
+    """The cloud mask."""
+
+    max_zenith: Positive = Field(80.0, le=84)
+
+
+class Gii(_Section):
+    """The clear-sky retrieval, and what the cloudy one shares with it."""
+
+    field_of_regard: Whole = Field(3, ge=1, le=64)
+    max_zenith: Positive = Field(70.0, le=80)
+    min_clear_fraction: Number = Field(0.5, ge=0, lt=1)
+    stop_residual: Positive = 0.3
+    max_residual: Positive = 1.0
+    min_iterations: Whole = Field(1, ge=0, le=1)
+    max_iterations: Whole = Field(5, ge=1, le=50)
+    model_error: Positive = 0.2
+    land_skin_error: Positive = 15.0
+    sea_skin_error: Positive = 15.0
+    max_relative_humidity: Number = Field(95.0, ge=50, le=100)
+    noise: dict[Channel, Annotated[Number, Field(ge=0)]] = {}
+
+
+class Toz(_Section):
+    """Ozone over low cloud."""
+
+    over_cloud: bool = True
+    min_cloud_pressure: Number = Field(600.0, ge=200, le=1000)
+    stop_residual: Positive = 0.2
+    max_residual: Positive = 1.0
+    residual_channels: tuple[Channel, ...] = ()
+    cloud_emissivity: dict[Channel, tuple[Number, Number, Number]] = {}
+
+
+class Http(_Section):
+    """The health service."""
+
+    host: str = Field("127.0.0.1", min_length=1)
+    port: Whole = Field(8642, ge=0, le=65535)
+
+
+class Log(_Section):
+    """The log."""
+
+    format: Literal["auto", "json", "text"] = "auto"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Settings(_Section):
+    """Everything that a site can set."""
+
+    format: Whole = Field(FORMAT, ge=1, le=FORMAT)
+    paths: Paths = Paths()
+    processing: Processing = Processing()
+    regions: dict[RegionName, Region] = {"disc": Region()}
+    satellite: Satellite = Satellite()
+    nwp: Nwp = Nwp()
+    cma: Cma = Cma()
+    gii: Gii = Gii()
+    toz: Toz = Toz()
+    bias: dict[Platform, dict[Channel, Annotated[Number, Field(ge=-10, le=10)]]] = {}
+    http: Http = Http()
+    log: Log = Log()

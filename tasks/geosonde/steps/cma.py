@@ -1,0 +1,83 @@
+"""The step `cma`: the cloud mask."""
+
+import numpy as np
+
+from geosonde.errors import InputError
+from geosonde.inputs.store import new_store
+from geosonde.inputs.sun import toward_sun
+from geosonde.outputs.cloud_mask import AXES, mask_variables
+from geosonde.outputs.netcdf import write_gridded
+from geosonde.physics import angles
+from geosonde.physics.cloud_mask import CLOUDY, UNKNOWN, Conditions, Mask, classify, surface_correction
+from geosonde.physics.cloud_tests import HALO, REFLECTANCE_UNTIL, SIMULATED_ROLES, SOLAR_ROLES, View
+from geosonde.steps.clear_sky import LATTICE, simulate_clear_sky
+from geosonde.steps.context import Context
+from geosonde.steps.task import Outcome, SlotTask
+
+_STRIP = 24 * LATTICE  # rows
+
+
+def run(task: SlotTask) -> Outcome:
+    """Write the slot's cloud mask."""
+    context = Context(task)
+    grid, view = context.scene.grid, _build_view(context)
+    correction = surface_correction(view)
+    mask = Mask(*(np.empty(grid.shape, kind) for kind in (np.uint8, np.uint16, np.uint16, np.uint8)))
+
+    def judge(rows: slice) -> None:
+        padded = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.rows))
+        part = view.part((padded,))
+        verdict = classify(part, correction.for_rows(padded, part.cover), task.settings.cma.max_zenith)
+        for whole, values in zip(mask, verdict, strict=True):
+            whole[rows] = values[rows.start - padded.start : rows.stop - padded.start]
+
+    context.in_strips(judge, grid.rows, _STRIP)
+    degradation = _describe_gaps(context, view, mask)
+    with new_store(task.store("cma"), {"degradation": degradation}) as staging:
+        np.save(staging / "cloud", mask.cloud)
+        np.save(staging / "fired", mask.fired)
+    path = context.product_path("S_NWC_CMA")
+    attributes = context.attributes("cma", "Cloud mask", degradation) | grid.nwcsaf_attributes
+    attributes["source"] += "; not an NWC SAF product"
+    write_gridded(path, grid, mask_variables(mask), attributes, AXES)
+    known = np.count_nonzero(mask.cloud != UNKNOWN)
+    cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
+    return Outcome([str(path)], f"{known:,} pixels judged, {cloudy:.0%} cloudy", degradation)
+
+
+def _build_view(context: Context) -> View:
+    scene, ground = context.scene, context.ground
+    simulated = {role: np.empty(scene.grid.shape, np.float32) for role in SIMULATED_ROLES}
+    skin, zenith, sun_zenith, glint = np.empty((4, *scene.grid.shape), np.float32)
+    sun = toward_sun(scene.start, scene.row_seconds)[:, :, None]
+
+    def fill(rows: slice) -> None:
+        vertical = angles.vertical_at(ground.latitude[rows], ground.longitude[rows])
+        satellite = angles.toward_satellite(vertical, scene.position)
+        zenith[rows] = angles.angle_between(vertical, satellite)
+        sun_zenith[rows] = angles.angle_between(vertical, sun[:, rows])
+        glint[rows] = angles.glint_angle(vertical, satellite, sun[:, rows])
+        temperatures, skin[rows] = simulate_clear_sky(context, SIMULATED_ROLES, rows, zenith[rows])
+        for role, values in temperatures.items():
+            simulated[role][rows] = values
+
+    context.in_strips(fill, scene.grid.rows, _STRIP)
+    # Without the bias correction: the thresholds allow for bias, and a correction is estimated under this mask.
+    observed = {role: scene.by_role(role, slice(None)) for role in SIMULATED_ROLES + SOLAR_ROLES}
+    return View(observed, simulated, skin, ground.cover, ground.elevation, zenith, sun_zenith, glint)
+
+
+def _describe_gaps(context: Context, view: View, mask: Mask) -> list[str]:
+    """Return in words what the mask had to do without. Raise if that left nothing to judge."""
+    notes, known = [], mask.cloud != UNKNOWN
+    if np.any(known & (view.sun_zenith < REFLECTANCE_UNTIL)):
+        absent = [name for name in context.channels(SOLAR_ROLES) if name not in context.scene.channels]
+        notes += [f"{', '.join(absent)} missing in daylight: the cloud mask is weaker"] if absent else []
+    uncovered = np.count_nonzero(mask.conditions & Conditions.NO_FORECAST.value)
+    in_view = np.count_nonzero(view.zenith <= context.settings.cma.max_zenith)
+    if uncovered and uncovered == in_view:
+        sources = " and ".join(dict.fromkeys(step.source for step in context.forecast.steps))
+        raise InputError(f"{sources}: the forecast covers none of the region {context.task.slot.region}")
+    if uncovered:
+        notes.append(f"the forecast does not cover {uncovered:,} of the region's {in_view:,} pixels")
+    return notes

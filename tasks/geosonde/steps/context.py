@@ -1,0 +1,89 @@
+"""What the steps of a slot share: its inputs, the record of them, and working through the image in strips."""
+
+import json
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from geosonde import __version__
+from geosonde.inputs.fitted import load_model
+from geosonde.inputs.forecast import Forecast
+from geosonde.inputs.scene import load_scene
+from geosonde.inputs.terrain import load_ground
+from geosonde.physics.constants import Array
+from geosonde.steps import SLOT_STEPS
+from geosonde.steps.task import SlotTask
+
+_TIME = "%Y-%m-%dT%H:%M:%SZ"
+
+
+class Context:
+    """A slot's image, ground, forecast and fast model."""
+
+    def __init__(self, task: SlotTask) -> None:
+        self.task, self.settings = task, task.settings
+        self.scene = load_scene(task.store("scene"))
+        self.ground = load_ground(self.scene.grid, task.cache, task.threads)
+        self.forecast = Forecast([task.work / "nwp" / name for name in task.forecast], task.slot.time)
+        self.model = load_model(self.scene.platform, task.settings.paths.coefficients)
+        self._bias = task.settings.bias.get(self.scene.platform, {})
+
+    def channels(self, roles: Sequence[str]) -> tuple[str, ...]:
+        """Return the names of the channels that play these roles."""
+        return tuple(map(self.scene.instrument.channel_for, roles))
+
+    def observed(self, role: str, rows: slice) -> Array:
+        """Return these rows of a channel, with its bias correction added (GII ATBD, eq. 2)."""
+        return self.scene.by_role(role, rows) + np.float32(self._bias.get(self.scene.instrument.channel_for(role), 0))
+
+    def in_strips(self, work: Callable[[slice], None], count: int, height: int) -> None:
+        """Call `work` on every `height` of `count` rows, on the task's threads."""
+        strips = [slice(start, min(start + height, count)) for start in range(0, count, height)]
+        # Our threads already fill the cores.
+        with threadpool_limits(1), ThreadPoolExecutor(self.task.threads) as pool:
+            list(pool.map(work, strips))
+
+    def product_path(self, prefix: str) -> Path:
+        """Return the path of a product's file."""
+        slot = self.task.slot
+        code = self.scene.instrument.platforms[slot.platform].code
+        return self.task.export / f"{prefix}_{code}_{slot.region}_{slot.time:%Y%m%dT%H%M%S}Z.nc"
+
+    def attributes(self, step: str, title: str, degradation: Sequence[str]) -> dict[str, Any]:
+        """Return a product's global attributes, given what its steps found lacking."""
+        scene, steps, slot = self.scene, self.forecast.steps, self.task.slot
+        made_up = {"image": scene.simulated, "forecast": any(step.simulated for step in steps)}
+        simulated = " and ".join(name for name, flag in made_up.items() if flag)
+        notes = dict.fromkeys([*scene.degradation, *self.forecast.degradation, *degradation])
+        settings = self.settings.model_dump(mode="json", include=set(SLOT_STEPS[step].settings))
+        bias = self._bias if "bias" in settings else {}
+        created = f"{datetime.now(UTC):{_TIME}}"
+        return {
+            "title": f"SIMULATED: {title}" if simulated else title,
+            "source": f"geosonde {__version__}",
+            "history": f"{created} made by geosonde {__version__}",
+            "date_created": created,
+            "geosonde_version": __version__,
+            "simulated": f"yes: the {simulated}; this is not real weather" if simulated else "no",
+            "platform": scene.platform,
+            "satellite_identifier": scene.instrument.platforms[slot.platform].code,
+            "region": slot.region,
+            "nominal_product_time": f"{slot.time:{_TIME}}",
+            "time_coverage_start": f"{scene.start:{_TIME}}",
+            "time_coverage_end": f"{scene.end:{_TIME}}",
+            "satellite_files": " ".join(scene.inputs),
+            "calibration": "nominal",
+            "forecast_files": " ".join(dict.fromkeys(step.source for step in steps)),
+            "forecast_run": " ".join(dict.fromkeys(f"{step.run:{_TIME}}" for step in steps)),
+            "forecast_steps": " ".join(f"{(step.valid - step.run).total_seconds() / 3600:+g}h" for step in steps),
+            "forecast_valid_times": " ".join(f"{step.valid:{_TIME}}" for step in steps),
+            "coefficients": " ".join(filter(None, [self.model.name, self.model.approximation])),
+            "bias_correction": ", ".join(f"{name} {value:+g} K" for name, value in bias.items()) or "none",
+            "settings": json.dumps(settings),
+            "degradation": "; ".join(notes) or "none",
+        }
