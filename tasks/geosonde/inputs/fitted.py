@@ -73,4 +73,4 @@ def load_background_errors(path: Path | None) -> BackgroundErrors:
         square = matrix.shape == (N_LEVELS, N_LEVELS) and matrix.dtype.kind in "fi" and np.isfinite(matrix).all()
         if not square or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < -1e-6 * matrix.max():
             raise InputError(f"{path}: {name} is not a {N_LEVELS} × {N_LEVELS} covariance matrix")
-    return errors
+    return BackgroundErrors(*(matrix.astype(np.float32) for matrix in errors))

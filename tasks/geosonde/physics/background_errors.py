@@ -10,8 +10,6 @@ import numpy as np
 
 from geosonde.physics.constants import LEVELS, Array
 
-_KEPT_VARIANCE = 0.995
-
 
 class BackgroundErrors(NamedTuple):
     """Covariances, each (54, 54), top first."""
@@ -30,15 +28,6 @@ def modelled_errors() -> BackgroundErrors:
     )
 
 
-def square_root(covariance: Array) -> Array:
-    """Return the (level, mode) matrix R with R Rᵀ ≈ `covariance`, leaving out modes that hold almost nothing."""
-    deviation = np.sqrt(np.diag(covariance))
-    # Of the correlation, so that a level with small errors is not the first to go.
-    variances, modes = np.linalg.eigh(covariance / np.maximum(np.outer(deviation, deviation), 1e-30))
-    kept = np.cumsum(variances) > (1 - _KEPT_VARIANCE) * variances.sum()
-    return deviation[:, None] * modes[:, kept] * np.sqrt(variances[kept])
-
-
 def _covariance(deviations: dict[float, float], length: float) -> Array:
     """Return the covariance for standard deviations at some pressures (hPa), and a correlation length in ln p."""
     height = np.log(LEVELS)
@@ -46,4 +35,6 @@ def _covariance(deviations: dict[float, float], length: float) -> Array:
     # Errors are deeper in the stratosphere.
     stretched = np.where(LEVELS > 100, height, np.log(100) + (height - np.log(100)) * length / max(length, 0.6))
     distance = np.abs(stretched[:, None] - stretched) * np.sqrt(3) / length
-    return np.outer(deviation, deviation) * (1 + distance) * np.exp(-distance)  # Matérn, of order 3/2
+    correlation = (1 + distance) * np.exp(-distance)  # Matérn, of order 3/2
+    # Tiny terms are dropped, as products of them are slow in single precision.
+    return (np.outer(deviation, deviation) * np.where(correlation > 1e-7, correlation, 0)).astype(np.float32)

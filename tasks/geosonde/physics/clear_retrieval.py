@@ -8,10 +8,9 @@ positive. Sand is our addition: without it, a desert's unknown emissivity at 8.7
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from geosonde.physics import rtm, thermo
-from geosonde.physics.background_errors import BackgroundErrors, square_root
+from geosonde.physics.background_errors import BackgroundErrors
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.estimation import Linearisation
 
@@ -36,15 +35,10 @@ class Assumptions(NamedTuple):
     """What is the same for every field."""
 
     model: rtm.FastModel  # for the channels in `ROLES`
-    root: Array  # from `state_root`
+    errors: BackgroundErrors
     variance: Array  # (channel,), K²: noise and the model's error
     sand: Array  # (channel,): the change in emissivity from none to all sand
     max_relative_humidity: float  # as a fraction
-
-
-def state_root(errors: BackgroundErrors) -> Array:
-    """Return the `estimation.Problem.root` of the state."""
-    return block_diag(*map(square_root, errors), np.eye(2)).astype(np.float32)
 
 
 def to_profiles(state: Array) -> Array:
@@ -63,14 +57,13 @@ class ClearSky:
 
     def __init__(self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array) -> None:
         self._assumptions, self._surface, self._zenith = assumptions, surface, zenith
-        self.root = assumptions.root
-        self.background = np.zeros((len(self.root), len(profiles)), np.float32)
+        self.covariances: tuple[Array, ...] = assumptions.errors
+        self.variances = np.square([surface.skin_error, surface.sand_error])
+        self.background = np.zeros((_SAND + 1, len(profiles)), np.float32)
         self.background[_TEMPERATURE] = profiles[:, TEMPERATURE].T
         self.background[_HUMIDITY] = np.log(profiles[:, HUMIDITY].T)
         self.background[_OZONE] = np.log(profiles[:, OZONE].T)
         self.background[SKIN] = surface.skin_temperature
-        self.scale = np.ones_like(self.background)
-        self.scale[SKIN], self.scale[_SAND] = surface.skin_error, surface.sand_error
         # The cap must not dry a forecast that is already above it.
         vapour = thermo.vapour_pressure(_PRESSURE, profiles[:, HUMIDITY].T)
         relative = vapour / thermo.saturation_pressure(self.background[_TEMPERATURE])

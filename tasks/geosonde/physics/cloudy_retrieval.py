@@ -8,10 +8,8 @@ that forecasts blur, and a misfit in the window that pressure alone cannot remov
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from geosonde.physics import planck, rtm, vertical
-from geosonde.physics.background_errors import square_root
 from geosonde.physics.clear_retrieval import limit_ozone
 from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.estimation import Linearisation
@@ -33,14 +31,9 @@ class Assumptions(NamedTuple):
     """What is the same for every field."""
 
     model: rtm.FastModel  # its first channels are those in `ROLES`
-    root: Array  # from `state_root`
+    log_ozone_errors: Array  # (54, 54) covariance
     variance: Array  # (channel,), K²
     emissivity: Array  # (channel, 3): the coefficients of eq. 3
-
-
-def state_root(log_ozone_errors: Array) -> Array:
-    """Return the `estimation.Problem.root` of the state."""
-    return block_diag(square_root(log_ozone_errors), _PRESSURE_ERROR, _WARMTH_ERROR).astype(np.float32)
 
 
 def to_ozone(state: Array) -> Array:
@@ -90,12 +83,12 @@ class LowCloud:
         self._slope = top.slope
         secant = 1 / np.cos(np.radians(zenith))
         self._emissivity = np.clip(secant[:, None] ** np.arange(3) @ assumptions.emissivity.T, 0, 1)
-        self.root = assumptions.root
-        self.background = np.zeros((len(self.root), len(profiles)), np.float32)
+        self.covariances: tuple[Array, ...] = (assumptions.log_ozone_errors,)
+        self.variances = np.tile(np.square([[_PRESSURE_ERROR], [_WARMTH_ERROR]]), len(profiles))
+        self.background = np.zeros((_WARMTH + 1, len(profiles)), np.float32)
         self.background[:N_LEVELS] = np.log(profiles[:, OZONE].T)
         movable = top.slope[:, _WINDOW] > 0
         self.background[PRESSURE] = np.where(movable, np.minimum(_BACKGROUND_PRESSURE, surface), top.pressure)
-        self.scale = np.ones_like(self.background)
         self.first_guess = self.background.copy()
         self.first_guess[PRESSURE] = top.pressure
 

@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numba import njit
 
 from geosonde.physics.constants import Array
 
@@ -42,9 +43,9 @@ class Problem(Protocol):
     """A forward model and what is known beforehand. `which` picks the problems that a `state` is for."""
 
     background: Array  # (state, problem)
-    # The background's error covariance is S R Rᵀ S, with S the diagonal matrix of a problem's `scale`.
-    root: Array  # (state, mode)
-    scale: Array  # (state, problem)
+    # The background's error covariance is block diagonal: first these blocks, the same for every problem,
+    covariances: tuple[Array, ...]
+    variances: Array  # then these (state, problem) variances of the remaining elements.
 
     def simulate(self, state: Array, which: Array) -> Array:
         """Return the (channel, problem) observations that this state would give."""
@@ -91,7 +92,7 @@ def solve(
     if rules.min_iterations == 0:
         status[residual <= rules.stop_residual] = Status.RETRIEVED
         which = which[status != Status.RETRIEVED]
-        model = Linearisation(*(values[..., which] for values in model))
+        model = Linearisation(*(values.take(which, axis=-1) for values in model))
 
     for iteration in range(1, rules.max_iterations + 1):
         if not len(which):
@@ -99,7 +100,8 @@ def solve(
         current, background = state.take(which, axis=1), problem.background.take(which, axis=1)
         if iteration > 1:
             model = problem.linearise(current, which)
-        step = increment(model, observed[:, which], current - background, problem.root, problem.scale.take(which, 1))
+        errors = problem.covariances, problem.variances[:, which]
+        step = increment(model, observed[:, which], current - background, *errors)
         broken = ~np.isfinite(step.sum(axis=0))
         step[:, broken] = 0  # the fast model takes only finite numbers
         state[:, which] = updated = problem.constrain(background + step, which)
@@ -118,14 +120,34 @@ def solve(
     return Solution(state, residual, iterations, status)
 
 
-def increment(model: Linearisation, observed: Array, departure: Array, root: Array, scale: Array) -> Array:
+def increment(
+    model: Linearisation, observed: Array, departure: Array, covariances: tuple[Array, ...], variances: Array
+) -> Array:
     """Return the next state less the background (eq. 11), given the present one's `departure` from it."""
-    states, channels, count = model.jacobian.shape
+    spread, start = np.empty_like(model.jacobian), 0  # the background's covariance times the Jacobian
+    for block in covariances:
+        rows, start = slice(start, start + len(block)), start + len(block)
+        np.matmul(block, model.jacobian[rows].reshape(len(block), -1), out=spread[rows].reshape(len(block), -1))
+    spread[start:] = variances[:, None] * model.jacobian[start:]
+    system = _symmetric_product(model.jacobian, spread).astype(float)
+    system[np.diag_indices(len(observed))] += model.variance
     innovation = observed - model.simulated + np.einsum("scp,sp->cp", model.jacobian, departure)
-    modes = (root.T @ (model.jacobian * scale[:, None]).reshape(states, -1)).reshape(-1, channels, count)
-    # Double precision from here: a skin error of 15 K dwarfs the noise, which leaves this matrix nearly singular.
-    spread = modes.astype(float)
-    system = np.einsum("mcp,mdp->cdp", spread, spread)
-    system[np.arange(channels), np.arange(channels)] += model.variance
-    weights = np.linalg.solve(system.T, innovation.T[..., None])[..., 0].T
-    return scale * (root @ np.einsum("mcp,cp->mp", spread, weights).astype(root.dtype))
+    weights = np.linalg.solve(system.T, innovation.T[..., None])[..., 0]
+    return np.einsum("scp,cp->sp", spread, np.ascontiguousarray(weights.T, spread.dtype))
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _symmetric_product(first: Array, second: Array) -> Array:
+    """Return Σ first[s, c, p] second[s, d, p] over s, known to be symmetric in c and d; einsum is five times slower."""
+    states, channels, count = first.shape
+    total = np.zeros((channels, channels, count), first.dtype)
+    for state in range(states):
+        for row in range(channels):
+            for column in range(row + 1):
+                for problem in range(count):
+                    total[row, column, problem] += first[state, row, problem] * second[state, column, problem]
+    for row in range(channels):
+        for column in range(row):
+            for problem in range(count):
+                total[column, row, problem] = total[row, column, problem]
+    return total

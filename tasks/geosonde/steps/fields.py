@@ -13,7 +13,7 @@ from geosonde.physics.estimation import Solution, Status
 from geosonde.physics.fields import Members, box_centre, box_sum
 from geosonde.steps.context import Context
 
-_BLOCK = 1024  # fields solved together: their Jacobians then stay in the processor's cache
+_BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
 # A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}

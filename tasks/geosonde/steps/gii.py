@@ -28,7 +28,7 @@ def run(task: SlotTask) -> Outcome:
     emissivities = load_emissivities(context.scene.platform, channels)
     assumptions = Assumptions(
         context.model.select(channels),
-        clear_retrieval.state_root(load_background_errors(task.settings.paths.background_errors)),
+        load_background_errors(task.settings.paths.background_errors),
         observation_variance(context, channels),
         emissivities.sand,
         settings.max_relative_humidity / 100,

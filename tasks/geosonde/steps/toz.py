@@ -48,7 +48,7 @@ class _OverCloud:
         emissivity = [settings.toz.cloud_emissivity.get(name, cloudy_retrieval.EMISSIVITY) for name in channels]
         self._assumptions = Assumptions(
             context.model.select(channels),
-            cloudy_retrieval.state_root(load_background_errors(settings.paths.background_errors).log_ozone),
+            load_background_errors(settings.paths.background_errors).log_ozone,
             observation_variance(context, channels),
             np.array(emissivity),
         )
