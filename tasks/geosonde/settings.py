@@ -1,7 +1,7 @@
 """The schema of the settings. etc/geosonde.toml explains each one, and a test keeps the two alike."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, model_validator
 
@@ -37,6 +37,7 @@ RegionName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9][A-Za-z0-9-]
 Number = Annotated[float, Field(strict=True)]  # strict, or `true` would pass for 1
 Whole = Annotated[int, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
+Span = Annotated[Number, Field(ge=0, le=1e9)]
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Longitude = Annotated[Number, Field(ge=-180, le=360)]
 
@@ -45,7 +46,7 @@ class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Region(_Section):
+class Area(_Section):
     """A latitude/longitude box, or a centre and a size in pixels, or with neither the whole disc."""
 
     south: Latitude | None = None
@@ -59,12 +60,37 @@ class Region(_Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        given = {name for name, value in self if value is not None}
+        given = {name for name in Area.model_fields if getattr(self, name) is not None}
         if given not in (set(), {"south", "north", "west", "east"}, {"latitude", "longitude", "width", "height"}):
             raise ValueError("give either south, north, west and east, or latitude, longitude, width and height")
         if self.south is not None and self.north is not None and (self.south >= self.north or self.west == self.east):
             raise ValueError("south must be less than north, and west must differ from east")
         return self
+
+
+class _Overrides(_Section):
+    """What a feed or a region may set for itself. The sections are checked when `Settings.for_slot` merges them."""
+
+    products: Annotated[tuple[Product, ...], Field(min_length=1)] | None = None
+    satellite: dict[str, Any] = {}
+    cma: dict[str, Any] = {}
+    gii: dict[str, Any] = {}
+    toz: dict[str, Any] = {}
+
+
+class Region(Area, _Overrides):
+    """An area, and its own products and settings."""
+
+    @property
+    def area(self) -> Area:
+        """The area alone."""
+        return Area.model_construct(**{name: getattr(self, name) for name in Area.model_fields})
+
+
+class Feed(_Overrides):
+    """A satellite service, and its own regions, products and settings."""
+
+    regions: tuple[RegionName, ...] | None = None
 
 
 class Paths(_Section):
@@ -74,6 +100,7 @@ class Paths(_Section):
     satellite: Path | None = None
     nwp: Path | None = None
     export: Path | None = None
+    archive: Path | None = None
     coefficients: Path | None = None
     background_errors: Path | None = None
 
@@ -86,20 +113,37 @@ class Processing(_Section):
     workers: Whole = Field(1, ge=1, le=256)
     threads: Whole = Field(0, ge=0, le=256)
     job_timeout_seconds: Positive = Field(900.0, le=1e6)
-    scan_seconds: Positive = Field(5.0, le=3600)
+    max_attempts: Whole = Field(3, ge=1, le=20)
+    retry_seconds: Positive = Field(10.0, le=3600)
+    scan_seconds: Number = Field(5.0, ge=0.05, le=3600)
+    use_events: bool = True
+    executor: Literal["local", "dask"] = "local"
+    dask_scheduler: str = ""
+
+    @model_validator(mode="after")
+    def _has_scheduler(self) -> Self:
+        if self.executor == "dask" and not self.dask_scheduler:
+            raise ValueError('executor = "dask" needs the address of a scheduler in dask_scheduler')
+        return self
 
 
 class Satellite(_Section):
     """The arrival of images."""
 
-    timeout_seconds: Number = Field(300.0, ge=0)
+    timeout_seconds: Span = 300.0
+    late_seconds: Span = 3600.0
 
 
 class Nwp(_Section):
     """The arrival and use of forecasts."""
 
-    settle_seconds: Number = Field(2.0, ge=0)
-    max_gap_hours: Positive = 6.0
+    settle_seconds: Span = 2.0
+    max_gap_hours: Positive = Field(6.0, le=240)
+    max_age_hours: Positive = Field(36.0, le=1000)
+    wait_seconds: Span = 600.0
+    nearest_hours: Number = Field(6.0, ge=0, le=240)
+    allow_climatology: bool = False
+    give_up_hours: Span = 48.0
     relative_humidity_over: Literal["auto", "water", "mixed"] = "auto"
     land_sea_rule: Literal["low", "column"] = "low"
 
@@ -138,6 +182,61 @@ class Toz(_Section):
     cloud_emissivity: dict[Channel, tuple[Number, Number, Number]] = {}
 
 
+class Archive(_Section):
+    """What is kept when it leaves the export and import folders."""
+
+    products: bool = True
+    inputs: bool = True
+
+
+class Retention(_Section):
+    """How long things stay. Zero means for ever."""
+
+    interval_seconds: Number = Field(600.0, ge=0.1, le=1e6)
+    import_hours: Span = 24.0
+    export_hours: Span = 48.0
+    work_hours: Span = 12.0
+    archive_days: Span = 30.0
+    quarantine_days: Span = 14.0
+    log_days: Span = 30.0
+    ledger_days: Span = 400.0
+    min_free_gb: Span = 2.0
+    min_age_hours: Span = 3.0
+
+
+class SiteTask(_Section):
+    """A site's own command, run on a schedule or after a product."""
+
+    command: tuple[str, ...] = Field(min_length=1)
+    cron: str | None = None
+    after: Product | None = None
+    timeout_seconds: Positive = Field(300.0, le=1e6)
+
+    @model_validator(mode="after")
+    def _one_trigger(self) -> Self:
+        if (self.cron is None) == (self.after is None):
+            raise ValueError("give either cron or after")
+        return self
+
+
+class Announce(_Section):
+    """Messages to a Pytroll chain."""
+
+    enabled: bool = False
+    topic: str = Field("/geosonde", pattern=r"^/[!-~]*$")
+    address: str = Field("tcp://127.0.0.1:8643", pattern=r"^tcp://\S+:\d+$")
+
+
+class Health(_Section):
+    """When the operator is woken. Zero turns a check off."""
+
+    feed_seconds: Span = 1800.0
+    product_seconds: Span = 2700.0
+    forecast_hours: Span = 1.0
+    min_free_gb: Span = 1.0
+    loop_seconds: Span = 60.0
+
+
 class Http(_Section):
     """The health service."""
 
@@ -150,6 +249,7 @@ class Log(_Section):
 
     format: Literal["auto", "json", "text"] = "auto"
     level: Literal["debug", "info", "warning", "error"] = "info"
+    max_megabytes: Positive = 20.0
 
 
 class Settings(_Section):
@@ -159,11 +259,34 @@ class Settings(_Section):
     paths: Paths = Paths()
     processing: Processing = Processing()
     regions: dict[RegionName, Region] = {"disc": Region()}
+    feeds: dict[Literal["prime", "iodc", "rss"], Feed] = {}
     satellite: Satellite = Satellite()
     nwp: Nwp = Nwp()
     cma: Cma = Cma()
     gii: Gii = Gii()
     toz: Toz = Toz()
     bias: dict[Platform, dict[Channel, Annotated[Number, Field(ge=-10, le=10)]]] = {}
+    archive: Archive = Archive()
+    retention: Retention = Retention()
+    tasks: dict[str, SiteTask] = {}
+    announce: Announce = Announce()
+    health: Health = Health()
     http: Http = Http()
     log: Log = Log()
+
+    def regions_of(self, feed: str) -> tuple[str, ...]:
+        """Return the regions that are made from a feed."""
+        own = self._feed(feed).regions
+        return tuple(dict.fromkeys(self.processing.regions if own is None else own))
+
+    def for_slot(self, feed: str, region: str) -> "Settings":
+        """Return the settings with a feed's own laid over them, and then a region's own."""
+        table = self.model_dump(exclude={"feeds", "regions", "tasks"})
+        for layer in (self._feed(feed), self.regions[region]):
+            table["processing"]["products"] = layer.products or table["processing"]["products"]
+            for section in _Overrides.model_fields.keys() - {"products"}:
+                table[section] |= getattr(layer, section)
+        return Settings.model_validate(table | {"regions": {region: self.regions[region].area.model_dump()}})
+
+    def _feed(self, name: str) -> Feed:
+        return next((feed for key, feed in self.feeds.items() if key == name), Feed())

@@ -6,6 +6,7 @@ grid point of the other type to an extra row, made from its neighbours of this t
 then obeys the rule, and stays continuous from one grid cell to the next.
 """
 
+import shutil
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from geosonde.errors import LostWorkError
 from geosonde.inputs.grib import Grid
 from geosonde.inputs.store import read_store
 from geosonde.physics import thermo
@@ -37,7 +39,11 @@ class StoredStep:
     """One remapped step, mapped from disk."""
 
     def __init__(self, folder: Path) -> None:
-        description, arrays = read_store(folder)
+        try:
+            description, arrays = read_store(folder)
+        except LostWorkError:
+            shutil.rmtree(folder, ignore_errors=True)  # so that it is made again, and not offered again
+            raise
         self.run, self.valid = (datetime.fromisoformat(description[key]) for key in ("run", "valid"))
         self.grid = Grid(*description["grid"])
         self.source: str = description["source"]
@@ -67,9 +73,7 @@ class Forecast:
     @property
     def degradation(self) -> list[str]:
         """What the steps lack, in words."""
-        notes = list(dict.fromkeys(note for step in self.steps for note in step.degradation))
-        mixed = self.steps[0].run != self.steps[-1].run
-        return notes + ["no one forecast run brackets the slot: steps of two runs used"] * mixed
+        return list(dict.fromkeys(note for step in self.steps for note in step.degradation))
 
     def at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> Background:
         """Return the forecast at (point,) finite positions (degrees), of this cover class and elevation (m)."""

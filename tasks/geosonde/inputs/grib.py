@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pygrib
 
-from geosonde.errors import InputError
+from geosonde.errors import CutOffError, DamagedFileError, InputError
+from geosonde.inputs.grib_files import check_start
 from geosonde.physics.constants import GRAVITY, Array
 
 _HECTOPASCALS = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
@@ -68,12 +69,14 @@ class GribStep:
         return self.centre == str(SIMULATED_CENTRE)
 
 
-def read_steps(path: Path) -> Iterator[GribStep]:
-    """Yield each step in a file that is whole, with the fields that we use."""
+def read_steps(path: Path, period: tuple[datetime, datetime] | None = None) -> Iterator[GribStep]:
+    """Yield each step in a file that is whole, with the fields that we use; with a period, those valid in it."""
     _check_whole(path)
     try:
         groups = _group_messages(path)
         for (run, valid), messages in sorted(groups.items()):
+            if period and not period[0] <= valid <= period[1]:
+                continue
             step = GribStep(path, run, valid, str(messages[0]["centre"]), _grid_of(path, messages[0]))
             for message in messages:
                 _add_field(step, message)
@@ -81,25 +84,23 @@ def read_steps(path: Path) -> Iterator[GribStep]:
     except InputError:
         raise
     except (RuntimeError, OSError, ValueError) as error:
-        raise InputError(f"{path}: damaged GRIB: {error}") from error
+        raise DamagedFileError(f"{path}: damaged GRIB: {error}") from error
 
 
 def _check_whole(path: Path) -> None:
     """Refuse a file that ends inside a message, which pygrib would read as far as it goes."""
+    check_start(path)
     try:
-        if path.stat().st_size == 0:
-            raise InputError(f"{path}: not GRIB: the file is empty")
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            start = data.find(b"GRIB", 0, 1024)  # bulletins have a short heading first
-            if start < 0 or data[start + 7 : start + 8] not in (b"\1", b"\2", b""):
-                raise InputError(f"{path}: not a GRIB file")
-            count = 0
+            start, count = data.find(b"GRIB"), 0
             while start >= 0:
                 count += 1
                 end = _message_end(data, start)
                 if end < start + 16 or data[end - 4 : end] != b"7777":
-                    raise InputError(f"{path}: cut off or damaged in GRIB message {count}")
+                    raise CutOffError(f"{path}: cut off or damaged in GRIB message {count}")
                 start = data.find(b"GRIB", end)
+            if data[end:] in (b"G", b"GR", b"GRI"):
+                raise CutOffError(f"{path}: cut off in GRIB message {count + 1}")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 

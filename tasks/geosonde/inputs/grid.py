@@ -7,7 +7,7 @@ import numpy as np
 from pyproj import CRS, Proj
 
 from geosonde.physics.constants import Array
-from geosonde.settings import Region
+from geosonde.settings import Area
 
 Window = tuple[slice, slice]  # rows and columns
 
@@ -103,7 +103,7 @@ def seviri_disc(longitude: float) -> ImageGrid:
 
 
 @lru_cache(maxsize=256)
-def region_window(region: Region, disc: ImageGrid) -> Window | None:
+def region_window(region: Area, disc: ImageGrid) -> Window | None:
     """Return the rows and columns of the disc that cover a region, or None if the satellite cannot see it."""
     if region.south is not None and region.north is not None and region.west is not None and region.east is not None:
         span = (region.east - region.west) % 360 or 360

@@ -11,14 +11,14 @@ import numpy as np
 import satpy
 from satpy.readers.core.hrit import decompress_buffer
 
-from geosonde.errors import InputError
+from geosonde.errors import DamagedFileError, InputError, LostWorkError
 from geosonde.inputs import hrit_files
 from geosonde.inputs.grid import ImageGrid, Window, region_window, seviri_disc
 from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, HritHeader, HritName, part_name
 from geosonde.inputs.instrument import load_instrument
 from geosonde.inputs.scene import Scene
 from geosonde.physics.constants import Array
-from geosonde.settings import Region
+from geosonde.settings import Area
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
 
@@ -29,11 +29,14 @@ class _Part(NamedTuple):
     source: Path | None
     plain: Path | None
     header: HritHeader | None
-    problems: list[str]
+    problems: dict[Path, InputError]
 
 
-def read_hrit(files: Sequence[Path], region: Region, scratch: Path, threads: int) -> Scene:
-    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`."""
+def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) -> tuple[Scene, dict[str, str]]:
+    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`.
+
+    Also return what is wrong with each damaged file.
+    """
     forms: dict[HritName, list[Path]] = defaultdict(list)
     for path in sorted(files):
         if name := hrit_files.parse_name(path.name):
@@ -41,7 +44,7 @@ def read_hrit(files: Sequence[Path], region: Region, scratch: Path, threads: int
     with ThreadPoolExecutor(threads) as pool:
         parts = dict(zip(forms, pool.map(lambda paths: _unpack(paths, scratch), forms.values()), strict=True))
     usable = {name: part for name, part in parts.items() if part.plain}
-    problems = {name.part: "; ".join(part.problems) for name, part in parts.items() if not part.plain}
+    problems = {name.part: "; ".join(map(str, part.problems.values())) for name, part in parts.items() if not part.plain}
     for end in (PROLOGUE, EPILOGUE):
         if not any(name.channel == end for name in usable):
             cause = problems.get(part_name(end, 0), f"{files[0]}: its slot has no {part_name(end, 0)}")
@@ -67,7 +70,7 @@ def read_hrit(files: Sequence[Path], region: Region, scratch: Path, threads: int
         position = [0, orbit["satellite_nominal_longitude"], disc.height]
         degradation.append("the prologue has no orbit for this time: nominal satellite position used")
     start, end = (times[f"observation_{key}_time"].replace(tzinfo=UTC) for key in ("start", "end"))
-    return Scene(
+    scene = Scene(
         platform=next(iter(usable)).platform,
         grid=disc.crop(window),
         start=start,
@@ -79,11 +82,13 @@ def read_hrit(files: Sequence[Path], region: Region, scratch: Path, threads: int
         simulated=any(header.simulated for header in headers),
         degradation=degradation,
     )
+    errors = {path: error for part in parts.values() for path, error in part.problems.items()}
+    return scene, {str(path): str(error) for path, error in errors.items() if isinstance(error, DamagedFileError)}
 
 
 def _unpack(forms: list[Path], scratch: Path) -> _Part:
     """Write the first usable form as a plain file. satpy would unpack it later, where a fault costs the channel."""
-    problems = []
+    problems: dict[Path, InputError] = {}
     for path in forms:
         try:
             content = hrit_files.read_bytes(path)
@@ -91,7 +96,9 @@ def _unpack(forms: list[Path], scratch: Path) -> _Part:
             if header.identity and content[_COMPRESSION_FLAG] == 1:
                 content = _undo_wavelets(path, content)
         except InputError as error:
-            problems.append(str(error))
+            if not path.is_symlink() and not path.exists():
+                raise LostWorkError(f"{path}: removed before it was read") from error
+            problems[path] = error
         else:
             plain = scratch / (path.name.removesuffix(".bz2")[:-2] + "__")
             plain.write_bytes(content)
@@ -103,7 +110,7 @@ def _undo_wavelets(path: Path, content: bytes) -> bytes:
     try:
         return bytes(decompress_buffer(content))
     except Exception as error:  # the C++ library raises what it likes
-        raise InputError(f"{path}: the wavelet-compressed image is damaged") from error
+        raise DamagedFileError(f"{path}: the wavelet-compressed image is damaged") from error
 
 
 def _load(usable: dict[HritName, _Part]) -> dict[str, Any]:

@@ -6,11 +6,11 @@ The layout is that of the CGMS LRIT/HRIT Global Specification and EUMETSAT's MSG
 import bz2
 import re
 import struct
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from geosonde.errors import InputError
+from geosonde.errors import CutOffError, DamagedFileError, InputError
 from geosonde.inputs.instrument import load_instrument
 
 SEGMENTS, SEGMENT_LINES = 8, 464
@@ -18,8 +18,8 @@ PROLOGUE, EPILOGUE = "PRO", "EPI"
 SIMULATED = b"simulated by geosonde"  # the ancillary text of files that we make
 
 _NAME = re.compile(
-    r"H-000-(?P<code>MSG\d)__-MSG\d[A-Z0-9_]{8}-(?P<channel>[A-Z0-9_]{9})-(?:(?P<segment>\d{6})|(?P<end>PRO|EPI)___)___-"
-    r"(?P<time>\d{12})-[C_]_(?:\.bz2)?"
+    r"H-000-(?P<code>MSG\d)__-MSG\d(?P<service>[A-Z0-9_]{8})-(?P<channel>[A-Z0-9_]{9})-"
+    r"(?:(?P<segment>\d{6})|(?P<end>PRO|EPI)___)___-(?P<time>\d{12})-[C_]_(?:\.bz2)?"
 )
 _NAVIGATION, _ANCILLARY_TEXT, _SEGMENT_IDENTIFICATION, _LINE_QUALITY = 2, 6, 128, 129
 _UNUSABLE_LINE = (2, 4, 4), (3, 4, 4)  # from missing or corrupt data, and both qualities "do not use"
@@ -31,6 +31,7 @@ class HritName(NamedTuple):
     """What a file's name says."""
 
     platform: str
+    feed: str  # "prime" for the 0° service, else the service's name: "iodc" or "rss"
     time: datetime
     channel: str  # or PROLOGUE or EPILOGUE
     segment: int  # 1 is southernmost; 0 for a prologue or an epilogue
@@ -59,16 +60,16 @@ def part_name(channel: str, segment: int) -> str:
 
 def parse_name(name: str) -> HritName | None:
     """Return what a SEVIRI HRIT file's name says, or None for any other name."""
-    match = _NAME.fullmatch(name)
-    platforms = {platform.code: key for key, platform in load_instrument("seviri").platforms.items()}
+    match, platforms = _NAME.fullmatch(name), load_instrument("seviri").platforms_by_code
     if not match or match["code"] not in platforms:
         return None
     try:
-        time = datetime.strptime(match["time"], "%Y%m%d%H%M").replace(tzinfo=UTC)
+        time = datetime.fromisoformat(f"{match['time'][:8]}T{match['time'][8:]}Z")
     except ValueError:
         return None
     channel = match["end"] or match["channel"].rstrip("_")
-    return HritName(platforms[match["code"]], time, channel, int(match["segment"] or 0))
+    feed = match["service"].strip("_").lower() or "prime"
+    return HritName(platforms[match["code"]], feed, time, channel, int(match["segment"] or 0))
 
 
 def segments_for(rows: slice) -> range:
@@ -89,10 +90,10 @@ def check_whole(path: Path) -> None:
     if path.suffix != ".bz2":
         _check_length(path, size, _lengths(path, start)[1])
     elif not b"BZh".startswith(start[:3]):
-        raise InputError(f"{path}: not a bz2 file")
+        raise DamagedFileError(f"{path}: not a bz2 file")
     # The end marker is followed by a 32-bit checksum, and by padding to a whole byte.
     elif not any(tail >> (32 + padding) & (1 << 48) - 1 == _BZIP2_END for padding in range(8)):
-        raise InputError(f"{path}: cut off: the bz2 stream does not end")
+        raise CutOffError(f"{path}: cut off: the bz2 stream does not end")
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:
@@ -101,9 +102,11 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
         with bz2.open(path) if path.suffix == ".bz2" else path.open("rb") as file:
             return file.read(limit)
     except EOFError as error:
-        raise InputError(f"{path}: cut off: the bz2 stream does not end") from error
+        raise CutOffError(f"{path}: cut off: the bz2 stream does not end") from error
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from error
+        if error.errno is None:
+            raise DamagedFileError(f"{path}: the bz2 stream is damaged") from error
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
 def read_header(path: Path) -> HritHeader:
@@ -129,7 +132,7 @@ def parse_header(path: Path, content: bytes) -> HritHeader:
         quality = struct.iter_unpack(">10xBBB", records[_LINE_QUALITY])
         bad = tuple(line for line, flags in enumerate(quality) if flags in _UNUSABLE_LINE)
     except (struct.error, KeyError, ValueError) as error:
-        raise InputError(f"{path}: the HRIT header is damaged") from error
+        raise DamagedFileError(f"{path}: the HRIT header is damaged") from error
     return HritHeader(length, simulated, (spacecraft, channel, segment), longitude, range(first, last + 1), bad)
 
 
@@ -140,20 +143,20 @@ def check_content(path: Path, content: bytes) -> HritHeader:
     if name and name.channel in instrument.channels:
         named = instrument.platforms[name.platform].spacecraft, instrument.channels[name.channel].number, name.segment
         if header.identity != named:
-            raise InputError(f"{path}: its header is not that of {name.platform}'s {name.part}")
+            raise DamagedFileError(f"{path}: its header is not that of {name.platform}'s {name.part}")
     return header
 
 
 def _lengths(path: Path, start: bytes) -> tuple[int, int]:
     """Return the length of the header and of the whole file."""
     if not b"\0\0\x10".startswith(start[:3]):
-        raise InputError(f"{path}: not an HRIT file")
+        raise DamagedFileError(f"{path}: not an HRIT file")
     if len(start) < 16:
-        raise InputError(f"{path}: cut off after {len(start)} bytes")
+        raise CutOffError(f"{path}: cut off after {len(start)} bytes")
     header, bits = struct.unpack_from(">IQ", start, 4)
     return header, header + (bits + 7) // 8
 
 
 def _check_length(path: Path, size: int, length: int) -> None:
     if size < length:
-        raise InputError(f"{path}: cut off: it has {size} of {length} bytes")
+        raise CutOffError(f"{path}: cut off: it has {size} of {length} bytes")

@@ -2,7 +2,7 @@
 
 import tomllib
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +39,11 @@ class Instrument:
     def thermal(self) -> tuple[str, ...]:
         """The channels that the fast model simulates, by wavelength."""
         return tuple(name for name, channel in self.channels.items() if channel.noise is not None)
+
+    @cached_property
+    def platforms_by_code(self) -> dict[str, str]:
+        """Each platform's name, by its code in file names."""
+        return {platform.code: name for name, platform in self.platforms.items()}
 
     def channel_for(self, role: str) -> str:
         """Return the name of the channel that plays this role."""

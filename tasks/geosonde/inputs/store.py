@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from geosonde.errors import InputError
+from geosonde.errors import LostWorkError
 from geosonde.physics.constants import Array
 
 FORMAT = 1
@@ -22,13 +22,14 @@ _DESCRIPTION = "store.json"
 def new_store(folder: Path, description: dict[str, Any], *, replace: bool = True) -> Iterator[Path]:
     """Yield a folder to save `.npy` files in. It becomes `folder`, whole, when the block ends.
 
-    `description` may be added to until then. Without `replace`, a store that appeared meanwhile is kept.
+    Without `replace`, a store that appeared meanwhile is kept.
     """
     folder.parent.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(prefix=f".{folder.name}.", dir=folder.parent))
     try:
         yield staging
-        (staging / _DESCRIPTION).write_text(json.dumps({"format": FORMAT, **description}), encoding="utf-8")
+        contents = {"format": FORMAT, "arrays": sorted(path.stem for path in staging.glob("*.npy"))}
+        (staging / _DESCRIPTION).write_text(json.dumps(contents | description), encoding="utf-8")
         for path in staging.iterdir():  # or a power cut could leave zeros that pass for data
             with path.open("rb") as file:
                 os.fsync(file.fileno())
@@ -50,6 +51,7 @@ def read_store(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
         description = json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8"))
         if (found := description.pop("format")) != FORMAT:
             raise ValueError(f"it has format {found}, and this geosonde reads {FORMAT}")
-        return description, {path.stem: np.asarray(np.load(path, mmap_mode="r")) for path in folder.glob("*.npy")}
+        names = description.pop("arrays")
+        return description, {name: np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r")) for name in names}
     except (OSError, ValueError, KeyError, EOFError) as error:
-        raise InputError(f"{folder}: the stored result cannot be read: {error}") from error
+        raise LostWorkError(f"{folder}: the stored result cannot be read: {error}") from error

@@ -1,6 +1,6 @@
-"""Writing a gridded product as CF netCDF, whole or not at all."""
+"""Writing a gridded product as CF netCDF."""
 
-import os
+import errno
 from collections.abc import Iterable, Mapping
 from enum import IntEnum, IntFlag
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 
 from geosonde.physics.constants import Array
 
+FORMAT = 1
 _GRID_MAPPING = "geostationary"
 _KEPT_BITS = 15  # of a float's 23: 0.004 K at 300 K. The rest is noise, which does not compress.
 
@@ -50,13 +51,10 @@ def write_gridded(
     attributes: Mapping[str, Any],
     axes: tuple[str, str] = ("y", "x"),
 ) -> None:
-    """Write a product beside `path`, then rename it, so that no reader ever sees a part of it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    staging = path.with_name(f".{path.stem}.part")
-    staging.unlink(missing_ok=True)
+    """Write a product."""
     try:
-        with netCDF4.Dataset(staging, "w") as file:
-            file.setncatts({"Conventions": "CF-1.10", "product_format": np.int32(1), **attributes})
+        with netCDF4.Dataset(path, "w") as file:
+            file.setncatts({"Conventions": "CF-1.10", "product_format": np.int32(FORMAT), **attributes})
             file.createVariable(_GRID_MAPPING, "i4").setncatts(grid.grid_mapping)
             for name, axis, values in zip(axes, "yx", (grid.y, grid.x), strict=True):
                 file.createDimension(name, len(values))
@@ -65,13 +63,18 @@ def write_gridded(
                 coordinate.axis, coordinate[:] = axis.upper(), values
             for name, variable in variables.items():
                 _add(file, name, variable, axes)
-        _flush(staging)
-        staging.replace(path)
-        _flush(path.parent)
     except RuntimeError as error:  # how netCDF reports a full disk
-        raise OSError(f"{path}: cannot be written: {error}") from error
-    finally:
-        staging.unlink(missing_ok=True)
+        raise OSError(errno.EIO, f"cannot be written ({error}); is the disk full?", str(path)) from error
+
+
+def read_attribute(path: Path, name: str) -> Any:
+    """Return a global attribute, or None if the file or the attribute is not there to be read."""
+    try:
+        # From memory, so that neither HDF5's locks nor a file system without them can be in the way.
+        with netCDF4.Dataset(path.name, memory=path.read_bytes()) as file:
+            return getattr(file, name, None)
+    except (OSError, RuntimeError, ValueError):
+        return None
 
 
 def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, str]) -> None:
@@ -92,11 +95,3 @@ def _rounded(values: Array) -> Array:
     dropped = 23 - _KEPT_BITS
     bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
     return ((bits + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -5,21 +5,21 @@ from typing import NamedTuple
 
 
 class Step(NamedTuple):
-    """What a slot's step needs, and whether it makes a product."""
+    """What a slot's step needs, and what it makes."""
 
     needs: tuple[str, ...]  # earlier steps of the same slot
     settings: tuple[str, ...]  # the sections that change its result
-    is_product: bool = True
+    prefix: str  # of its product's file name; empty if it makes none
 
 
 # In an order that they can run in. Every slot also needs a forecast, which the step `nwp` makes of each GRIB file.
 SLOT_STEPS = {
-    "scene": Step(needs=(), settings=(), is_product=False),
-    "cma": Step(needs=("scene",), settings=("nwp", "cma")),
-    "gii": Step(needs=("scene", "cma"), settings=("nwp", "cma", "gii", "bias")),
-    "toz": Step(needs=("scene", "cma", "gii"), settings=("nwp", "cma", "gii", "toz", "bias")),
+    "scene": Step(needs=(), settings=(), prefix=""),
+    "cma": Step(needs=("scene",), settings=("nwp", "cma"), prefix="S_NWC_CMA"),
+    "gii": Step(needs=("scene", "cma"), settings=("nwp", "cma", "gii", "bias"), prefix="geosonde_GII"),
+    "toz": Step(needs=("scene", "cma", "gii"), settings=("nwp", "cma", "gii", "toz", "bias"), prefix="geosonde_TOZ"),
 }
-PRODUCTS = tuple(name for name, step in SLOT_STEPS.items() if step.is_product)
+PRODUCTS = tuple(name for name, step in SLOT_STEPS.items() if step.prefix)
 
 
 def steps_for(products: Iterable[str]) -> list[str]:

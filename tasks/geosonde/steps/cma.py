@@ -6,7 +6,6 @@ from geosonde.errors import InputError
 from geosonde.inputs.store import new_store
 from geosonde.inputs.sun import toward_sun
 from geosonde.outputs.cloud_mask import AXES, mask_variables
-from geosonde.outputs.netcdf import write_gridded
 from geosonde.physics import angles
 from geosonde.physics.cloud_mask import CLOUDY, UNKNOWN, Conditions, Mask, classify, surface_correction
 from geosonde.physics.cloud_tests import HALO, REFLECTANCE_UNTIL, SIMULATED_ROLES, SOLAR_ROLES, View
@@ -36,13 +35,13 @@ def run(task: SlotTask) -> Outcome:
     with new_store(task.store("cma"), {"degradation": degradation}) as staging:
         np.save(staging / "cloud", mask.cloud)
         np.save(staging / "fired", mask.fired)
-    path = context.product_path("S_NWC_CMA")
     attributes = context.attributes("cma", "Cloud mask", degradation) | grid.nwcsaf_attributes
     attributes["source"] += "; not an NWC SAF product"
-    write_gridded(path, grid, mask_variables(mask), attributes, AXES)
+    path = context.publish("cma", grid, mask_variables(mask), attributes, axes=AXES)
     known = np.count_nonzero(mask.cloud != UNKNOWN)
     cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
-    return Outcome([str(path)], f"{known:,} pixels judged, {cloudy:.0%} cloudy", degradation)
+    summary = f"{known:,} pixels judged, {cloudy:.0%} cloudy"
+    return Outcome([path], summary, [*context.forecast.degradation, *degradation])
 
 
 def _build_view(context: Context) -> View:

@@ -1,11 +1,11 @@
 """What the steps of a slot share: its inputs, the record of them, and working through the image in strips."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,9 +15,11 @@ from geosonde.inputs.fitted import load_model
 from geosonde.inputs.forecast import Forecast
 from geosonde.inputs.scene import load_scene
 from geosonde.inputs.terrain import load_ground
+from geosonde.outputs.files import move_into_place
+from geosonde.outputs.netcdf import Grid, Variable, read_attribute, write_gridded
 from geosonde.physics.constants import Array
 from geosonde.steps import SLOT_STEPS
-from geosonde.steps.task import SlotTask
+from geosonde.steps.task import SlotTask, product_name
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
@@ -29,7 +31,7 @@ class Context:
         self.task, self.settings = task, task.settings
         self.scene = load_scene(task.store("scene"))
         self.ground = load_ground(self.scene.grid, task.cache, task.threads)
-        self.forecast = Forecast([task.work / "nwp" / name for name in task.forecast], task.slot.time)
+        self.forecast = Forecast(task.forecast_stores, task.slot.time)
         self.model = load_model(self.scene.platform, task.settings.paths.coefficients)
         self._bias = task.settings.bias.get(self.scene.platform, {})
 
@@ -48,18 +50,30 @@ class Context:
         with threadpool_limits(1), ThreadPoolExecutor(self.task.threads) as pool:
             list(pool.map(work, strips))
 
-    def product_path(self, prefix: str) -> Path:
-        """Return the path of a product's file."""
-        slot = self.task.slot
-        code = self.scene.instrument.platforms[slot.platform].code
-        return self.task.export / f"{prefix}_{code}_{slot.region}_{slot.time:%Y%m%dT%H%M%S}Z.nc"
+    def publish(
+        self, step: str, grid: Grid, variables: Mapping[str, Variable], attributes: dict[str, Any], **layout: Any
+    ) -> str:
+        """Write a product, move it whole into the export folder, and return its path.
+
+        A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
+        """
+        path = self.task.export / product_name(step, self.task.slot)
+        if read_attribute(path, "fingerprint") != self.task.fingerprint:
+            # In the work folder, because HDF5 needs file locks that an exported share may lack.
+            staging = self.task.store(f"{step}.{uuid4().hex}.part")
+            try:
+                write_gridded(staging, grid, variables, attributes | {"fingerprint": self.task.fingerprint}, **layout)
+                move_into_place(staging, path)
+            finally:
+                staging.unlink(missing_ok=True)
+        return str(path)
 
     def attributes(self, step: str, title: str, degradation: Sequence[str]) -> dict[str, Any]:
         """Return a product's global attributes, given what its steps found lacking."""
         scene, steps, slot = self.scene, self.forecast.steps, self.task.slot
         made_up = {"image": scene.simulated, "forecast": any(step.simulated for step in steps)}
         simulated = " and ".join(name for name, flag in made_up.items() if flag)
-        notes = dict.fromkeys([*scene.degradation, *self.forecast.degradation, *degradation])
+        notes = filter(None, [*scene.degradation, self.task.forecast_note, *self.forecast.degradation, *degradation])
         settings = self.settings.model_dump(mode="json", include=set(SLOT_STEPS[step].settings))
         bias = self._bias if "bias" in settings else {}
         created = f"{datetime.now(UTC):{_TIME}}"

@@ -12,6 +12,7 @@ from geosonde.physics.emissivity import GRASS, LAKE, SEA, is_water
 from geosonde.physics.estimation import Solution, Status
 from geosonde.physics.fields import Members, box_centre, box_sum
 from geosonde.steps.context import Context
+from geosonde.steps.task import Outcome
 
 _BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
@@ -107,8 +108,12 @@ def record(
     out["iterations"][places] = solution.iterations
 
 
-def summarise(status: Array, attempted: Array, residual: Array) -> str:
-    """Return a line on how a retrieval went."""
-    good = status == Status.RETRIEVED
-    fit = f", median residual {np.median(residual[good]):.2f} K" if good.any() else ""
-    return f"{np.count_nonzero(good):,} of {np.count_nonzero(attempted):,} fields retrieved{fit}"
+def summarise(path: str, arrays: dict[str, Array]) -> Outcome:
+    """Return how a retrieval went."""
+    good, attempted = arrays["status"] == Status.RETRIEVED, int(np.isfinite(arrays["toz_background"]).sum())
+    details: dict[str, float] = {"attempted": attempted, "retrieved": int(good.sum())}
+    summary = f"{details['retrieved']:,} of {attempted:,} fields retrieved"
+    if good.any():
+        details["residual"] = float(np.median(arrays["residual"][good]))
+        summary += f", median residual {details['residual']:.2f} K"
+    return Outcome([path], summary, details=details)

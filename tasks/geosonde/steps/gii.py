@@ -4,7 +4,6 @@ import numpy as np
 
 from geosonde.inputs.fitted import load_background_errors, load_emissivities
 from geosonde.inputs.store import new_store, read_store
-from geosonde.outputs.netcdf import write_gridded
 from geosonde.outputs.retrievals import GII, TOZ, empty_fields, retrieval_variables
 from geosonde.physics import clear_retrieval, estimation
 from geosonde.physics.clear_retrieval import ROLES, Assumptions, ClearSky, Surface
@@ -43,10 +42,9 @@ def run(task: SlotTask) -> Outcome:
     with new_store(task.store("gii"), mask_notes) as staging:
         for name in empty_fields(TOZ, (0, 0)):
             np.save(staging / name, arrays[name])
-    path = context.product_path("geosonde_GII")
     attributes = context.attributes("gii", "Precipitable water and instability indices", mask_notes["degradation"])
-    write_gridded(path, grid, retrieval_variables(GII, arrays), attributes)
-    return Outcome([str(path)], summarise(arrays["status"], np.isfinite(arrays["tpw_background"]), arrays["residual"]))
+    path = context.publish("gii", grid, retrieval_variables(GII, arrays), attributes)
+    return summarise(path, arrays)
 
 
 def _retrieve_strip(

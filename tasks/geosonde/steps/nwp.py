@@ -1,10 +1,9 @@
 """The step `nwp`: each step of a GRIB file is put on the 54 levels and stored as `inputs.forecast` describes."""
 
-import hashlib
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
-from numpy.lib.format import open_memmap
 
 from geosonde.errors import InputError
 from geosonde.inputs.columns import build_columns, check_step
@@ -17,7 +16,7 @@ from geosonde.physics import vertical
 from geosonde.physics.constants import HUMIDITY, LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
 from geosonde.settings import Nwp
-from geosonde.steps.task import ForecastTask, Outcome
+from geosonde.steps.task import CLIMATOLOGY, ForecastTask, Outcome, Task, store_name
 
 _BLOCK = 20_000  # grid points
 _NEIGHBOURS = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right]
@@ -27,25 +26,41 @@ _SURFACE_INFLUENCE = 150.0, 300.0
 
 def run(task: ForecastTask) -> Outcome:
     """Remap every usable step of one file."""
-    stored, notes, refused = [], [], []
-    origin = hashlib.sha256(bytes(task.source)).hexdigest()[:8]
-    for step in read_steps(task.source):
+    stores, times, notes, refused = [], [], [], []
+    for step in read_steps(task.source, task.period):
         try:
             degradation = check_step(step)
         except InputError as error:
             refused.append(str(error))
             continue
-        name = f"{step.run:%Y%m%dT%H%M}_{step.valid:%Y%m%dT%H%M}_{origin}"
-        times = {"run": step.run.isoformat(), "valid": step.valid.isoformat()}
-        facts = {"grid": step.grid, "source": task.source.name, "simulated": step.simulated, "degradation": degradation}
-        with new_store(task.work / "nwp" / name, times | facts) as staging:
-            _remap(step, task.settings.nwp, staging)
-        stored.append({"store": name, **times})
+        stores.append(store_name(step.run, step.valid, task.fingerprint))
+        _store(step, task.settings.nwp, task.work / "nwp" / stores[-1], degradation)
+        times.append(f"{step.valid:%Y-%m-%d %H:%M}")
         notes += degradation
-    if not stored:
+    if refused and not times:
         raise InputError(refused[0])
-    valid = ", ".join(step["valid"][:16].replace("T", " ") for step in stored)
-    return Outcome(summary=f"valid {valid}", degradation=[*refused, *dict.fromkeys(notes)], details={"steps": stored})
+    summary = f"valid {', '.join(times)}" if times else "no step is wanted"
+    return Outcome(summary=summary, degradation=[*refused, *dict.fromkeys(notes)], details={"stores": stores})
+
+
+def store_climatology(task: Task, folder: Path, time: datetime) -> None:
+    """Store the zonal climatology as if it were a forecast, over a surface at sea level."""
+    grid = Grid(south=-90, west=0, latitude_step=2.5, longitude_step=120, rows=73, columns=3)
+    profiles = load_climatology().at(np.repeat(grid.latitudes, grid.columns), time.timetuple().tm_yday)
+    step = GribStep(Path(CLIMATOLOGY), time, time, "", grid)
+    for quantity, name in enumerate(("temperature", "specific_humidity", "ozone")):
+        step.levels[name] = dict(zip(LEVELS.tolist(), profiles[:, quantity].T, strict=True))
+    level = np.zeros(len(profiles), np.float32)
+    step.surface = {"surface_pressure": level + 1013.25, "land": level, "elevation": level}
+    _store(step, task.settings.nwp, folder, [])
+
+
+def _store(step: GribStep, settings: Nwp, folder: Path, degradation: list[str]) -> None:
+    times = {"run": step.run.isoformat(), "valid": step.valid.isoformat()}
+    facts = {"grid": step.grid, "source": step.path.name, "simulated": step.simulated, "degradation": degradation}
+    # A store of this name has the same content, and may be being read.
+    with new_store(folder, times | facts, replace=False) as staging:
+        _remap(step, settings, staging)
 
 
 def _remap(step: GribStep, settings: Nwp, staging: Path) -> None:
@@ -57,7 +72,7 @@ def _remap(step: GribStep, settings: Nwp, staging: Path) -> None:
     unlike = (kind[neighbours] != kind[:, None]) & (neighbours >= 0)
     coastal = np.flatnonzero(unlike.any(axis=1))
 
-    rows = open_memmap(staging / "rows.npy", "w+", np.float32, (count + len(coastal), PROFILE_LENGTH))
+    rows = np.empty((count + len(coastal), PROFILE_LENGTH), np.float32)
     surface = np.empty((len(rows), len(SURFACE)), np.float32)
     for start in range(0, count, _BLOCK):
         block = slice(start, min(start + _BLOCK, count))
@@ -81,10 +96,10 @@ def _remap(step: GribStep, settings: Nwp, staging: Path) -> None:
             # Above the boundary layer the nearest point is the best, whatever lies under it.
             height = np.exp(np.minimum(surface[extra, :1], surface[points, :1])) - np.tile(LEVELS, 3)
             rows[extra] += (rows[points] - rows[extra]) * np.interp(height, _SURFACE_INFLUENCE, [0, 1])
-    rows.flush()
 
     index = np.tile(np.arange(count, dtype=np.int32), (2, 1))
     index[1 - kind[coastal], coastal] = count + np.arange(len(coastal))
+    np.save(staging / "rows", rows)
     np.save(staging / "index", index)
     np.save(staging / "surface", surface)
 

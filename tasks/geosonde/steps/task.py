@@ -1,12 +1,23 @@
 """What a step is given, and what it gives back."""
 
 import os
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from geosonde.inputs.instrument import instrument_on, load_instrument
 from geosonde.settings import Settings
+from geosonde.steps import SLOT_STEPS
+
+CLIMATOLOGY = "climatology"  # in place of a stored step's name
+
+
+def store_name(run: datetime, valid: datetime, fingerprint: str) -> str:
+    """Return the name of a stored forecast step."""
+    return f"{run:%Y%m%dT%H%MZ}_{valid:%Y%m%dT%H%MZ}_{fingerprint}"
 
 
 class Slot(NamedTuple):
@@ -24,12 +35,30 @@ class Slot(NamedTuple):
         return work / "slots" / f"{self.platform}_{self.region}_{self.time:%Y%m%dT%H%M%S}"
 
 
+def product_name(step: str, slot: Slot) -> str:
+    """Return the name of a product's file."""
+    code = instrument_on(slot.platform).platforms[slot.platform].code
+    return f"{SLOT_STEPS[step].prefix}_{code}_{slot.region}_{slot.time:%Y%m%dT%H%M%S}Z.nc"
+
+
+def parse_product_name(name: str) -> tuple[str, Slot] | None:
+    """Return the step and the slot of a product's file, or None for any other name."""
+    match = re.fullmatch(r"(.+)_([^_]+)_([^_]+)_(\d{8}T\d{6}Z)\.nc", name)
+    steps = {step.prefix: key for key, step in SLOT_STEPS.items()}
+    platforms = load_instrument("seviri").platforms_by_code
+    if match and match[1] in steps and match[2] in platforms:
+        with suppress(ValueError):
+            return steps[match[1]], Slot(platforms[match[2]], match[3], datetime.fromisoformat(match[4]))
+    return None
+
+
 @dataclass(frozen=True)
 class Task:
     """What every step is given."""
 
     settings: Settings
     work: Path
+    fingerprint: str  # of everything that the result depends on
 
     @property
     def threads(self) -> int:
@@ -44,6 +73,7 @@ class ForecastTask(Task):
     """The remapping of one GRIB file."""
 
     source: Path
+    period: tuple[datetime, datetime] | None = None  # steps valid outside it are left out
 
 
 @dataclass(frozen=True)
@@ -53,12 +83,18 @@ class SlotTask(Task):
     slot: Slot
     files: tuple[Path, ...]  # the satellite's, damaged ones too
     forecast: tuple[str, ...]  # the one or two stored steps around the slot
+    forecast_note: str  # why that is not the forecast that we wanted; empty if it is
     cache: Path
     export: Path
 
     def store(self, step: str) -> Path:
         """Return where a step of this slot keeps its arrays."""
         return self.slot.folder(self.work) / step
+
+    @property
+    def forecast_stores(self) -> list[Path]:
+        """Where the forecast's steps are."""
+        return [self.store(name) if name == CLIMATOLOGY else self.work / "nwp" / name for name in self.forecast]
 
 
 @dataclass

@@ -4,7 +4,6 @@ import numpy as np
 
 from geosonde.inputs.fitted import load_background_errors
 from geosonde.inputs.store import read_store
-from geosonde.outputs.netcdf import write_gridded
 from geosonde.outputs.retrievals import TOZ, retrieval_variables
 from geosonde.physics import cloudy_retrieval, estimation
 from geosonde.physics.cloud_tests import THIN_CLOUD
@@ -28,10 +27,9 @@ def run(task: SlotTask) -> Outcome:
     if task.settings.toz.over_cloud:
         retrieval = _OverCloud(context, arrays)
         context.in_strips(retrieval.retrieve, grid.rows, strip_height(grid.columns))
-    path = context.product_path("geosonde_TOZ")
     attributes = context.attributes("toz", "Total ozone", notes["degradation"])
-    write_gridded(path, grid, retrieval_variables(TOZ, arrays), attributes)
-    return Outcome([str(path)], summarise(arrays["status"], np.isfinite(arrays["toz_background"]), arrays["residual"]))
+    path = context.publish("toz", grid, retrieval_variables(TOZ, arrays), attributes)
+    return summarise(path, arrays)
 
 
 class _OverCloud:
