@@ -134,7 +134,15 @@ def simulate(
     np.nan_to_num(profiles, copy=False, nan=250.0)
     levels = np.nan_to_num(levels, nan=-1.0)
     result = rtm.simulate(
-        model, profiles, surface, skin, emissivities, angle, pressure=levels, jacobians=jacobians, layers=level_radiances
+        model,
+        profiles,
+        surface,
+        skin,
+        emissivities,
+        angle,
+        pressure=levels,
+        jacobians=jacobians,
+        layers=level_radiances,
     )
 
     variables = {"brightness_temperature": (("profile", "channel"), result.brightness_temperature, {"units": "K"})}

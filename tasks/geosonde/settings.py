@@ -166,7 +166,7 @@ class Gii(_Section):
     max_iterations: Whole = Field(5, ge=1, le=50)
     model_error: Positive = 0.2
     land_skin_error: Positive = 15.0
-    sea_skin_error: Positive = 15.0
+    sea_skin_error: Positive = 3.0
     max_relative_humidity: Number = Field(95.0, ge=50, le=100)
     noise: dict[Channel, Annotated[Number, Field(ge=0)]] = {}
 

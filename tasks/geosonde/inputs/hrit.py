@@ -23,6 +23,13 @@ from geosonde.settings import Area
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
 
 
+class Losses(NamedTuple):
+    """What came and could not be used."""
+
+    unusable: list[str]  # parts
+    damaged: dict[str, str]  # the cause, by path
+
+
 class _Part(NamedTuple):
     """What became of one part of the slot, which may have come in several forms."""
 
@@ -32,11 +39,8 @@ class _Part(NamedTuple):
     problems: dict[Path, InputError]
 
 
-def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) -> tuple[Scene, dict[str, str]]:
-    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`.
-
-    Also return what is wrong with each damaged file.
-    """
+def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) -> tuple[Scene, Losses]:
+    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`."""
     forms: dict[HritName, list[Path]] = defaultdict(list)
     for path in sorted(files):
         if name := hrit_files.parse_name(path.name):
@@ -44,7 +48,9 @@ def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) 
     with ThreadPoolExecutor(threads) as pool:
         parts = dict(zip(forms, pool.map(lambda paths: _unpack(paths, scratch), forms.values()), strict=True))
     usable = {name: part for name, part in parts.items() if part.plain}
-    problems = {name.part: "; ".join(map(str, part.problems.values())) for name, part in parts.items() if not part.plain}
+    problems = {
+        name.part: "; ".join(map(str, part.problems.values())) for name, part in parts.items() if not part.plain
+    }
     for end in (PROLOGUE, EPILOGUE):
         if not any(name.channel == end for name in usable):
             cause = problems.get(part_name(end, 0), f"{files[0]}: its slot has no {part_name(end, 0)}")
@@ -83,7 +89,8 @@ def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) 
         degradation=degradation,
     )
     errors = {path: error for part in parts.values() for path, error in part.problems.items()}
-    return scene, {str(path): str(error) for path, error in errors.items() if isinstance(error, DamagedFileError)}
+    damaged = {str(path): str(error) for path, error in errors.items() if isinstance(error, DamagedFileError)}
+    return scene, Losses(sorted(problems), damaged)
 
 
 def _unpack(forms: list[Path], scratch: Path) -> _Part:

@@ -2,8 +2,10 @@
 
 import gzip
 import hashlib
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -59,7 +61,10 @@ def load_ground(grid: ImageGrid, cache: Path, threads: int) -> Ground:
     """Return the ground under a grid, computing it unless the cache holds it."""
     folder = cache / "ground" / hashlib.sha256(repr((__version__, tuple(grid))).encode()).hexdigest()[:16]
     try:
-        return Ground(**read_store(folder)[1])
+        ground = Ground(**read_store(folder)[1])
+        with suppress(OSError):
+            os.utime(folder)  # retention removes what has long been unused
+        return ground
     except (InputError, TypeError):
         shutil.rmtree(folder, ignore_errors=True)
     with new_store(folder, {"grid": grid._asdict()}, replace=False) as staging:

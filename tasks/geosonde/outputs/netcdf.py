@@ -86,7 +86,9 @@ def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, 
     if values.dtype.kind == "f":
         values, fill = _rounded(values), np.float32(np.nan)
     chunks = [min(size, 464) for size in values.shape]
-    stored = file.createVariable(name, values.dtype, dimensions, "zlib", complevel=1, chunksizes=chunks, fill_value=fill)
+    stored = file.createVariable(
+        name, values.dtype, dimensions, "zlib", complevel=1, chunksizes=chunks, fill_value=fill
+    )
     stored.setncatts({**variable.attributes, **({} if variable.dimensions else {"grid_mapping": _GRID_MAPPING})})
     stored[:] = values
 

@@ -31,7 +31,10 @@ def retrieval_variables(quantities: Mapping[str, Quantity], arrays: Mapping[str,
     described = {}
     for name, quantity in quantities.items():
         described[name] = quantity.attributes | {"ancillary_variables": "status residual clear_fraction"}
-        described[f"{name}_background"] = {"long_name": f"{quantity.long_name} of the forecast", "units": quantity.units}
+        described[f"{name}_background"] = {
+            "long_name": f"{quantity.long_name} of the forecast",
+            "units": quantity.units,
+        }
     described |= {name: quantity.attributes for name, quantity in _DIAGNOSTICS.items() if name in arrays}
     described["iterations"] = {"long_name": "updates of the state", "units": "1"}
     described["status"] = flag_attributes("why a field has, or has not, a value", Status, np.uint8)

@@ -83,7 +83,9 @@ class ClearSky:
         np.multiply(by_profile[:, HUMIDITY], amounts[_HUMIDITY, None], out=jacobian[_HUMIDITY])
         np.multiply(by_profile[:, OZONE], amounts[_OZONE, None], out=jacobian[_OZONE])
         jacobian[SKIN], jacobian[_SAND] = result.skin_jacobian.T, by_emissivity * self._assumptions.sand[:, None]
-        variance = self._assumptions.variance[:, None] + np.square(by_emissivity * self._surface.emissivity_error[which])
+        variance = self._assumptions.variance[:, None] + np.square(
+            by_emissivity * self._surface.emissivity_error[which]
+        )
         return Linearisation(result.brightness_temperature.T, jacobian, variance)
 
     def constrain(self, state: Array, which: Array) -> Array:

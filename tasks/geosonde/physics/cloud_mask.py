@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from geosonde.physics.cloud_tests import SOLAR_ROLES, SPECTRAL_TESTS, SUNLIT_TESTS, TEXTURE_TESTS, Evidence, Fired, View, cloud_across_coast
+from geosonde.physics.cloud_tests import (
+    SOLAR_ROLES,
+    SPECTRAL_TESTS,
+    SUNLIT_TESTS,
+    TEXTURE_TESTS,
+    Evidence,
+    Fired,
+    View,
+    cloud_across_coast,
+)
 from geosonde.physics.constants import Array
 from geosonde.physics.emissivity import SEA
 

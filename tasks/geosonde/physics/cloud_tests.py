@@ -188,7 +188,9 @@ def _bright(pixels: Evidence) -> Array:
     # Without 1.6 µm only what is brighter than any soil counts, and snow cannot be told from cloud.
     blind = np.where(pixels.view.skin_temperature > 278, land - 1.5 - f32(2) * pixels.arid, f32(-1))
     land = np.where(np.isnan(dark), blind, np.minimum(land, (1.2 * red - dark) / 0.05))
-    land = np.minimum(land, np.where(pixels.arid, (pixels.correction - pixels.warmth - 2) / 3, (303 - pixels.window) / 3))
+    land = np.minimum(
+        land, np.where(pixels.arid, (pixels.correction - pixels.warmth - 2) / 3, (303 - pixels.window) / 3)
+    )
     return _where(~pixels.snow & np.isfinite(red), np.where(pixels.open_sea, sea, land))
 
 

@@ -19,7 +19,7 @@ def run(task: SlotTask) -> Outcome:
     store.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".unpacked.", dir=store.parent) as scratch:
         area = task.settings.regions[task.slot.region].area
-        scene, damaged = read_hrit(task.files, area, Path(scratch), task.threads)
+        scene, losses = read_hrit(task.files, area, Path(scratch), task.threads)
         with dask.config.set(scheduler="threads", num_workers=task.threads), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # satpy divides by a radiance of zero, to NaN
             save_scene(scene, store)
@@ -27,4 +27,4 @@ def run(task: SlotTask) -> Outcome:
         store_climatology(task, task.store(CLIMATOLOGY), task.slot.time)
     load_ground(scene.grid, task.cache, task.threads)
     summary = f"{scene.grid.columns} × {scene.grid.rows} pixels, {len(scene.channels)} channels"
-    return Outcome(summary=summary, degradation=scene.degradation, details={"damaged": damaged})
+    return Outcome(summary=summary, degradation=scene.degradation, details=losses._asdict())

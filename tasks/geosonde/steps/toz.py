@@ -74,7 +74,10 @@ class _OverCloud:
     def _solve(
         self, cloudy: Selection, block: Array, profiles: Array, surface: Array, top: CloudTop, out: dict[str, Array]
     ) -> None:
-        problem, places = LowCloud(self._assumptions, profiles, surface, cloudy.zenith[block], top), cloudy.places(block)
+        problem, places = (
+            LowCloud(self._assumptions, profiles, surface, cloudy.zenith[block], top),
+            cloudy.places(block),
+        )
         solution = estimation.solve(problem, cloudy.observed[:, block], self._rules, problem.first_guess, self._judged)
         retrieved = total_ozone(cloudy_retrieval.to_ozone(solution.state), surface)
         record(out, places, solution, {"toz": retrieved}, {"toz": total_ozone(profiles[:, OZONE], surface)})

@@ -48,7 +48,9 @@ def read_odps(folder: Path, sensor: str) -> Odps:
     path = folder / f"{sensor}.TauCoeff.bin"
     records = _records(path)
     if len(records) < 13 or _integers(records[2])[0] != _ODPS or _integers(records[4])[0] != _GROUP:
-        raise InputError(f"{path}: not ODPS coefficients of predictor group {_GROUP} with water lines in absorber space")
+        raise InputError(
+            f"{path}: not ODPS coefficients of predictor group {_GROUP} with water lines in absorber space"
+        )
     layers, components = _integers(records[3])[:2]
     levels, pressure, temperature, gases = np.split(_doubles(records[9]), np.cumsum([layers + 1, layers, layers]))
     counts, starts = _integers(records[10]).reshape(2, channels, components)

@@ -1,0 +1,112 @@
+"""`geosonde check`: finding before a start what would stop the daemon after it."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+from geosonde.errors import InputError, ServiceError, SettingsError
+from geosonde.inputs.instrument import load_instrument
+from geosonde.settings import Settings
+from geosonde_daemon import schedule, web
+from geosonde_daemon.folders import Folders, is_held
+from geosonde_daemon.ledger import Ledger, LedgerDamagedError
+from geosonde_daemon.worker import use_writable_code_cache
+
+
+class Verdict(NamedTuple):
+    """One check's result."""
+
+    subject: str
+    passed: bool
+    detail: str
+
+
+def check_startable(settings: Settings) -> None:
+    """Raise if settings that fit the schema still cannot be acted on."""
+    for name, task in settings.tasks.items():
+        if task.cron is not None:
+            schedule.cron(name, task.cron)
+    extras = [
+        ('processing.executor = "dask"', settings.processing.executor == "dask", "distributed", "dask"),
+        ("announce.enabled", settings.announce.enabled, "posttroll", "posttroll"),
+    ]
+    for setting, wanted, module, extra in extras:
+        if wanted and not find_spec(module):
+            raise SettingsError(f'{setting} needs an extra: pip install "geosonde[{extra}]"')
+    for name in ("coefficients", "background_errors"):
+        if (path := getattr(settings.paths, name)) and not path.exists():
+            raise SettingsError(f"paths.{name}: {path} does not exist")
+
+
+def check_site(settings: Settings) -> Iterator[Verdict]:
+    """Yield the verdict of every check. Nothing is changed."""
+    folders = Folders.of(settings.paths)
+    use_writable_code_cache(Path(tempfile.gettempdir()) / "geosonde-check")
+    checks: dict[str, Callable[[], str]] = {
+        **{f"{name} folder": partial(_folder, path, settings) for name, path in folders._asdict().items()},
+        "ledger": partial(_ledger, folders),
+        "http": partial(_port, settings, folders),
+        "coefficients": partial(_coefficients, settings),
+        **{f"task {name}": partial(_command, task.command[0]) for name, task in settings.tasks.items()},
+    }
+    for subject, check in checks.items():
+        try:
+            yield Verdict(subject, True, check())
+        except (InputError, ServiceError, OSError) as error:
+            yield Verdict(subject, False, str(error))
+
+
+def _folder(path: Path, settings: Settings) -> str:
+    existing = next(folder for folder in (path, *path.parents) if folder.exists())
+    try:
+        next(existing.iterdir(), None)
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        is_borrowed = path in Folders.of(settings.paths)[:2] and not settings.retention.import_hours
+        if not (is_borrowed and existing == path and error.filename != str(path)):
+            raise ServiceError(f"{existing}: cannot be read and written: {error.strerror}") from error
+    free = shutil.disk_usage(existing).free / 1e9
+    if free < settings.health.min_free_gb:
+        raise ServiceError(f"{path}: only {free:.2f} GB free")
+    return f"{path}, {free:.0f} GB free" if existing == path else f"{path} will be made"
+
+
+def _ledger(folders: Folders) -> str:
+    if not folders.ledger.exists():
+        return "none yet"
+    try:
+        with Ledger(folders.ledger, read_only=True) as ledger:
+            ledger.verify(thorough=True)
+    except LedgerDamagedError as error:
+        return f"{error}; the daemon will rebuild it"
+    return str(folders.ledger)
+
+
+def _port(settings: Settings, folders: Folders) -> str:
+    if is_held(folders.lock):
+        return "not tried: the daemon is running"
+    web.listen(settings.http).close()
+    return f"{settings.http.host}:{settings.http.port} is free"
+
+
+def _coefficients(settings: Settings) -> str:
+    from geosonde.inputs import fitted  # only now, as it imports numba
+
+    folder, platforms = settings.paths.coefficients, load_instrument("seviri").platforms
+    present = [name for name in platforms if folder is None or fitted.model_file(folder, name).exists()]
+    if not present:
+        raise InputError(f"{folder}: it holds no file such as {fitted.model_file(Path(), 'Meteosat-11')}")
+    models = {name: fitted.load_model(name, folder) for name in present}
+    fitted.load_background_errors(settings.paths.background_errors)
+    fitted.load_climatology()
+    return ", ".join(name + " (approximate)" * bool(model.approximation) for name, model in models.items())
+
+
+def _command(program: str) -> str:
+    if found := shutil.which(program):
+        return found
+    raise ServiceError(f"{program}: no such program, or it is not executable")
