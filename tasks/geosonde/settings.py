@@ -151,7 +151,7 @@ class Nwp(_Section):
 class Cma(_Section):
     """The cloud mask."""
 
-    max_zenith: Positive = Field(80.0, le=84)
+    max_zenith: Positive = Field(80.0, le=83)
 
 
 class Gii(_Section):
@@ -165,8 +165,7 @@ class Gii(_Section):
     min_iterations: Whole = Field(1, ge=0, le=1)
     max_iterations: Whole = Field(5, ge=1, le=50)
     model_error: Positive = 0.2
-    land_skin_error: Positive = 15.0
-    sea_skin_error: Positive = 3.0
+    skin_error: Positive = 15.0
     max_relative_humidity: Number = Field(95.0, ge=50, le=100)
     noise: dict[Channel, Annotated[Number, Field(ge=0)]] = {}
 

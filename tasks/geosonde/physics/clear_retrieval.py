@@ -25,7 +25,6 @@ class Surface(NamedTuple):
 
     pressure: Array  # hPa
     skin_temperature: Array  # K
-    skin_error: Array
     emissivity: Array  # (field, channel)
     emissivity_error: Array  # of each channel, independently
     sand_error: Array  # as a share of the ground
@@ -38,6 +37,7 @@ class Assumptions(NamedTuple):
     errors: BackgroundErrors
     variance: Array  # (channel,), K²: noise and the model's error
     sand: Array  # (channel,): the change in emissivity from none to all sand
+    skin_error: float  # K
     max_relative_humidity: float  # as a fraction
 
 
@@ -58,7 +58,7 @@ class ClearSky:
     def __init__(self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array) -> None:
         self._assumptions, self._surface, self._zenith = assumptions, surface, zenith
         self.covariances: tuple[Array, ...] = assumptions.errors
-        self.variances = np.square([surface.skin_error, surface.sand_error])
+        self.variances = np.square([np.full(len(profiles), assumptions.skin_error), surface.sand_error])
         self.background = np.zeros((_SAND + 1, len(profiles)), np.float32)
         self.background[_TEMPERATURE] = profiles[:, TEMPERATURE].T
         self.background[_HUMIDITY] = np.log(profiles[:, HUMIDITY].T)

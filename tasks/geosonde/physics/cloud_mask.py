@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from geosonde.physics.cloud_tests import (
+    NEIGHBOUR_TESTS,
     SOLAR_ROLES,
     SPECTRAL_TESTS,
     SUNLIT_TESTS,
@@ -15,7 +16,6 @@ from geosonde.physics.cloud_tests import (
     Evidence,
     Fired,
     View,
-    cloud_across_coast,
 )
 from geosonde.physics.constants import Array
 from geosonde.physics.emissivity import SEA
@@ -89,9 +89,11 @@ def classify(view: View, correction: Array, max_zenith: float) -> Mask:
     """Judge each pixel. Those within `cloud_tests.HALO` of the view's edge see only the neighbours that it holds."""
     pixels = Evidence(view, correction)
     fired, margin = _run(SPECTRAL_TESTS | TEXTURE_TESTS, pixels)
-    across = cloud_across_coast(pixels, fired > 0)
-    fired |= ((across > 0) & (fired == 0)) * np.uint16(Fired.CLOUD_ACROSS_COAST)
-    margin = np.fmax(margin, across)
+    first_pass = fired.copy()
+    for flag, test in NEIGHBOUR_TESTS.items():
+        second = np.where(first_pass == 0, test(pixels, first_pass), np.float32(np.nan))
+        fired |= (second > 0) * np.uint16(flag)
+        np.fmax(margin, second, out=margin)
     lacking = np.isnan(view.observed["split"] + view.observed["silicate"])
     lacking |= np.isnan(view.observed["shortwave"]) & (pixels.window > 250)  # in colder scenes it can be below zero
     lacking |= pixels.lit & np.isnan(sum(view.observed[role] for role in SOLAR_ROLES))

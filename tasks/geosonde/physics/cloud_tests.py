@@ -42,9 +42,10 @@ class Fired(IntFlag):
     THERMAL_TEXTURE = 128
     VISIBLE_TEXTURE = 256
     CLOUD_ACROSS_COAST = 512
+    CIRRUS_FRINGE = 1024
 
 
-THIN_CLOUD = Fired.SPLIT_WINDOW_CIRRUS | Fired.SHORTWAVE_CIRRUS | Fired.ICE_OR_DUST
+THIN_CLOUD = Fired.SPLIT_WINDOW_CIRRUS | Fired.SHORTWAVE_CIRRUS | Fired.ICE_OR_DUST | Fired.CIRRUS_FRINGE
 
 
 class View(NamedTuple):
@@ -153,13 +154,16 @@ def _cold_sea(pixels: Evidence) -> Array:
 def _split_window_cirrus(pixels: Evidence) -> Array:
     """Thin ice absorbs more at 12 µm than at 10.8 µm. Ground that is hotter than forecast does the same."""
     allowed = f32(1.5) + f32(0.4) * pixels.arid + f32(0.15) * np.maximum(pixels.warmth, 0) + f32(0.1) * pixels.slant
-    return (pixels.split - allowed) / 1.0
+    # Moist air that we did not expect also widens the split, but it does not make the window this cold.
+    chill = pixels.correction - pixels.sea_warmth - np.where(pixels.open_sea, f32(2), f32(3.5))
+    return np.fmax(pixels.split - allowed, np.minimum(pixels.split - f32(0.8), chill / 3))
 
 
 def _shortwave_cirrus(pixels: Evidence) -> Array:
     """At night, warm ground shows through thin or broken cloud more at 3.9 µm, which is noise in cold scenes."""
+    shortwave = pixels.shortwave - _SHORTWAVE_PER_SPLIT * np.fmin(pixels.split, 0)  # opaque cloud narrows the split
     allowed = f32(1) + f32(1.5) * (pixels.arid | pixels.coast)
-    return _where(pixels.night & (pixels.window > 250), (-pixels.shortwave - allowed) / 2)
+    return _where(pixels.night & (pixels.window > 250), (-shortwave - allowed) / 2)
 
 
 def _ice_or_dust(pixels: Evidence) -> Array:
@@ -213,9 +217,17 @@ def _visible_texture(pixels: Evidence) -> Array:
     return _where(pixels.day & ~pixels.coast & ~pixels.arid & ~maximum_filter(pixels.snow, 3), margin)
 
 
-def cloud_across_coast(pixels: Evidence, cloudy: Array) -> Array:
+def _cirrus_fringe(pixels: Evidence, fired: Array) -> Array:
+    """Beside cirrus a faint sign is enough. A fringe that was missed would be retrieved as a ring of moist air."""
+    beside = maximum_filter(fired & THIN_CLOUD.value > 0, 7)
+    wider = pixels.split - minimum_filter(np.nan_to_num(pixels.split, nan=9), 11) - f32(0.6)
+    colder = maximum_filter(np.nan_to_num(pixels.warmth, nan=-99), 11) - pixels.warmth - f32(1)
+    return _where(beside, np.minimum(np.minimum(wider, colder), pixels.split))
+
+
+def _cloud_across_coast(pixels: Evidence, fired: Array) -> Array:
     """The other tests are lenient on a coast, so a deck that covers the ground beside it is taken to cross it."""
-    beside = ~pixels.coast & np.isfinite(pixels.warmth)
+    cloudy, beside = fired > 0, ~pixels.coast & np.isfinite(pixels.warmth)
     clouds, total = (uniform_filter(part.astype(f32), 7) for part in (cloudy & beside, beside))
     warmest_cloud = maximum_filter(np.where(cloudy & beside, pixels.window, f32(0)), 7)
     margin = np.minimum((clouds - 0.5 * total - 0.03) * 3, warmest_cloud - pixels.window)
@@ -238,5 +250,10 @@ SPECTRAL_TESTS: dict[Fired, Callable[[Evidence], Array]] = {
 TEXTURE_TESTS: dict[Fired, Callable[[Evidence], Array]] = {
     Fired.THERMAL_TEXTURE: _thermal_texture,
     Fired.VISIBLE_TEXTURE: _visible_texture,
+}
+# These run last, on what the others have found.
+NEIGHBOUR_TESTS: dict[Fired, Callable[[Evidence, Array], Array]] = {
+    Fired.CLOUD_ACROSS_COAST: _cloud_across_coast,
+    Fired.CIRRUS_FRINGE: _cirrus_fringe,
 }
 SUNLIT_TESTS = Fired.BRIGHT | Fired.VISIBLE_TEXTURE

@@ -21,6 +21,7 @@ PRESSURE, _WARMTH = N_LEVELS, N_LEVELS + 1
 _BACKGROUND_PRESSURE, _PRESSURE_ERROR = 882.8, 200.0  # hPa: 3.4.2.2 and 3.4.3.2
 _LEVELS_APART = 3  # either side of the cloud, for its Jacobian: 3.5.3
 _WARMTH_ERROR = 3.0  # K, our own
+_LEAST_SLOPE = 0.02  # K/hPa, our own
 _HIGHEST_CLOUD = 100.0  # hPa
 # a0, a1 and a2 of eq. 3. The document gives none; ours are rough figures for thick water cloud at 10.8 µm. Droplets
 # reflect a little more at 9.7 µm, but they also let more of the warm surface through, so we take the cloud as grey.
@@ -45,7 +46,7 @@ class CloudTop(NamedTuple):
     """The first guess of each field's cloud."""
 
     pressure: Array  # hPa
-    slope: Array  # (field, channel), K/hPa; zero where no level matches
+    slope: Array  # (field, channel), K/hPa; zero where the pressure is not to be retrieved
 
 
 def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith: Array, window: Array) -> CloudTop:
@@ -71,8 +72,10 @@ def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith
     upper, lower = above + 1 - _LEVELS_APART, np.minimum(above + _LEVELS_APART, N_LEVELS - 1)
     depth = np.maximum(pressure[fields, lower] - pressure[fields, upper], 1)
     slope = (overcast[fields, :, lower] - overcast[fields, :, upper]) / depth[:, None]
-    # Across an inversion the broad slope has the wrong sign, and would send the cloud the wrong way.
-    return CloudTop(guess, slope * (found & (slope[:, _WINDOW] > 0))[:, None])
+    # Near an inversion the broad slope is not the local one, and would send the cloud astray. There it stays put.
+    local = (excess[fields, above + 1] - excess[fields, above]) / np.diff(LEVELS)[above]
+    trusted = found & (slope[:, _WINDOW] > np.maximum(local / 1.5, _LEAST_SLOPE))
+    return CloudTop(guess, slope * trusted[:, None])
 
 
 class LowCloud:

@@ -1,4 +1,4 @@
-"""The step `gii`: water layers, instability and skin temperature of the clear fields. It leaves their ozone to `toz`."""
+"""The step `gii`: water layers, instability and skin temperature of the clear fields, and their ozone for `toz`."""
 
 import numpy as np
 
@@ -30,6 +30,7 @@ def run(task: SlotTask) -> Outcome:
         load_background_errors(task.settings.paths.background_errors),
         observation_variance(context, channels),
         emissivities.sand,
+        settings.skin_error,
         settings.max_relative_humidity / 100,
     )
     arrays = empty_fields(GII | TOZ, grid.shape)
@@ -55,10 +56,9 @@ def _retrieve_strip(
     out["status"][:], out["clear_fraction"][:] = fields.status, fields.clear_fraction
     clear = Selection(context, fields, fields.clear_pixels, fields.status == Status.RETRIEVED)
     ground = _describe_ground(clear, emissivities)
-    skin_error = np.where(clear.water == 1, settings.sea_skin_error, settings.land_skin_error)
     for block, background in clear.blocks(out["status"]):
         profiles, pressure, skin = background
-        surface = Surface(pressure, skin, skin_error[block], *(values[block] for values in ground))
+        surface = Surface(pressure, skin, *(values[block] for values in ground))
         problem = ClearSky(assumptions, profiles, surface, clear.zenith[block])
         solution = estimation.solve(problem, clear.observed[:, block], rules)
         retrieved = _derive(clear_retrieval.to_profiles(solution.state), pressure, solution.state[clear_retrieval.SKIN])
