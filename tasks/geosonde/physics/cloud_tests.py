@@ -189,9 +189,10 @@ def _bright(pixels: Evidence) -> Array:
     sea = np.where(np.isnan(near_infrared), red - 0.02 * pixels.haze, near_infrared)
     sea = (sea - 0.06 - 0.015 * pixels.haze - pixels.glitter) / 0.06
     land = (red - 0.17 - 0.02 * pixels.haze - pixels.glitter * (pixels.water | pixels.coast)) / 0.1
-    # Without 1.6 µm only what is brighter than any soil counts, and snow cannot be told from cloud.
-    blind = np.where(pixels.view.skin_temperature > 278, land - 1.5 - f32(2) * pixels.arid, f32(-1))
-    land = np.where(np.isnan(dark), blind, np.minimum(land, (1.2 * red - dark) / 0.05))
+    # What is brighter than any soil need not be white. But without 1.6 µm, cold ground that bright may be snow.
+    maybe_snow = np.isnan(dark) & (pixels.view.skin_temperature < 278)
+    dazzling = np.where(maybe_snow, f32(-1), land - 2 - f32(2) * pixels.arid)
+    land = np.fmax(dazzling, np.minimum(land, (1.2 * red - dark) / 0.05))
     land = np.minimum(
         land, np.where(pixels.arid, (pixels.correction - pixels.warmth - 2) / 3, (303 - pixels.window) / 3)
     )
@@ -219,8 +220,9 @@ def _visible_texture(pixels: Evidence) -> Array:
 
 def _cirrus_fringe(pixels: Evidence, fired: Array) -> Array:
     """Beside cirrus a faint sign is enough. A fringe that was missed would be retrieved as a ring of moist air."""
+    clear = (fired == 0) & np.isfinite(pixels.split)
     beside = maximum_filter(fired & THIN_CLOUD.value > 0, 7)
-    wider = pixels.split - minimum_filter(np.nan_to_num(pixels.split, nan=9), 11) - f32(0.6)
+    wider = pixels.split - minimum_filter(np.where(clear, pixels.split, f32(9)), 11) - f32(0.5)
     colder = maximum_filter(np.nan_to_num(pixels.warmth, nan=-99), 11) - pixels.warmth - f32(1)
     return _where(beside, np.minimum(np.minimum(wider, colder), pixels.split))
 
