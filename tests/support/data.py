@@ -44,7 +44,11 @@ def redate(source, target, run, hours, shift=0.0, ozone=1.0):
             keys[name] = (eccodes.codes_get(handle, name) + shift) % 360
         for key, value in keys.items():
             eccodes.codes_set(handle, key, value)
-        if ozone != 1 and eccodes.codes_get(handle, "shortName") == "o3mr" and 50 <= eccodes.codes_get(handle, "level") <= 100:
+        if (
+            ozone != 1
+            and eccodes.codes_get(handle, "shortName") == "o3mr"
+            and 50 <= eccodes.codes_get(handle, "level") <= 100
+        ):
             eccodes.codes_set_values(handle, ozone * eccodes.codes_get_values(handle))
         return True
 

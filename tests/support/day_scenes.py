@@ -56,6 +56,8 @@ def write_uk_slot(folder):
     row, column = int((disc.north - north) / disc.step), int((west - disc.west) / disc.step)
     window = slice(row, row + values.shape[0]), slice(column, column + values.shape[1])
     values[values < 0] = np.nan
-    images = {name: low + values[..., names.index(name)] / 1023 * (high - low) for name, (low, high) in _UK_RANGES.items()}
+    images = {
+        name: low + values[..., names.index(name)] / 1023 * (high - low) for name, (low, high) in _UK_RANGES.items()
+    }
     deliver(dict(hrit_files(Service("Meteosat-11", 9.5, "RSS"), UK_TIME, window, images)), folder)
     return images, window

@@ -53,7 +53,9 @@ class TaughtSlot:
         sea = load_emissivities(service.platform, instrument.thermal).at(np.zeros(len(zenith), int), zenith)
         top = np.full(len(zenith), CLOUD_TOP)
         cases = (pressure, skin, sea), (top, vertical.value_at(profiles[:, 0], top), np.ones_like(sea))
-        clear, overcast = (teacher.simulate_levels(odps, LEVELS, profiles.astype(float), *case, zenith) for case in cases)
+        clear, overcast = (
+            teacher.simulate_levels(odps, LEVELS, profiles.astype(float), *case, zenith) for case in cases
+        )
         self.cloudy = np.broadcast_to((np.arange(grid.rows) // 150 % 3 == 1)[:, None], grid.shape)
         random, images = np.random.default_rng(1), {}
         for index, name in enumerate(instrument.thermal):
@@ -72,7 +74,10 @@ class TaughtSlot:
                 for name in truth.keys() & data.keys():
                     true = truth[name].reshape(data[name].shape)
                     retrieved = data[name].values - true
-                    errors[name] = np.where(np.isfinite(retrieved), data[f"{name}_background"] - true, np.nan), retrieved
+                    errors[name] = (
+                        np.where(np.isfinite(retrieved), data[f"{name}_background"] - true, np.nan),
+                        retrieved,
+                    )
         return errors, box_centre(self.cloudy, 3)
 
     def _columns(self, latitude, longitude):

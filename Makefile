@@ -1,0 +1,47 @@
+# Each target makes the environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint soak bench wheel-check
+
+demo: $(VENV)/.product
+	$(BIN)/geosonde demo $(ARGS)
+
+test: $(VENV)/.tools
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+soak: $(VENV)/.tools
+	$(BIN)/python -m tests.support.soak $(ARGS)
+
+bench: $(VENV)/.tools
+	$(BIN)/python -m benchmarks.fast_model
+	$(BIN)/python -m benchmarks.full_disc
+	$(BIN)/python -m benchmarks.idle
+
+# The built wheel, in an empty environment outside the checkout.
+wheel-check: $(VENV)/.tools
+	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
+	$(BIN)/python -m build --wheel --outdir "$$place" . >/dev/null; \
+	$(PYTHON) -m venv "$$place/env"; cd "$$place"; \
+	env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile geosonde-*.whl; \
+	env/bin/geosonde demo demo --once --set log.level=warning; \
+	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 9
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e '.[test,lint]'
+	touch $@ $(VENV)/.product

@@ -1,0 +1,24 @@
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.site import Site, Supply
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_environment(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    for name in ("GEOSONDE_CONFIG", "NOTIFY_SOCKET", "WATCHDOG_USEC"):
+        os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session")
+def supply(tmp_path_factory):
+    return Supply(tmp_path_factory.mktemp("supply"))
+
+
+@pytest.fixture
+def make_site(tmp_path, supply):
+    with ExitStack() as stack:
+        yield lambda *settings, folder=tmp_path: stack.enter_context(Site(folder / "site", supply, *settings))

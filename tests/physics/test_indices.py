@@ -1,0 +1,107 @@
+import re
+
+import metpy.calc as met
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from metpy.units import units
+
+import geosonde
+from geosonde.physics import thermo
+from tests.support.data import real
+
+PUBLISHED = {
+    "k_index": "K index",
+    "showalter_index": "Showalter index",
+    "tpw": r"Precipitable water \[mm\] for entire sounding",
+}
+PRESSURE = np.arange(100.0, 1001, 25)
+
+
+@pytest.fixture(scope="module")
+def soundings():
+    """Return (pressure, temperature, specific humidity, published values) of each Wyoming sounding."""
+    found = []
+    for path in sorted(real("soundings/wyoming").glob("*.txt")):
+        for text in path.read_text().split("PRES   HGHT")[1:]:
+            rows = [[line[start : start + 7].strip() for start in (0, 14, 21)] for line in text.splitlines()]
+            levels = np.array([row for row in rows if all(re.fullmatch(r"-?\d+\.\d", cell) for cell in row)], float)
+            values = {name: re.search(rf"\b{label}: (\S+)", text) for name, label in PUBLISHED.items()}
+            if len(levels) > 10 and all(values.values()):
+                pressure, temperature, dew_point = levels.T
+                humidity = met.specific_humidity_from_dewpoint(pressure * units.hPa, dew_point * units.degC).m_as("")
+                found.append((pressure, temperature + 273.15, humidity, {k: float(v[1]) for k, v in values.items()}))
+    assert len(found) >= 65
+    return found
+
+
+def standard(surface_temperature=300.0, humidity=0.015):
+    return surface_temperature * (PRESSURE / 1000) ** 0.19, humidity * (PRESSURE / 1000) ** 3.5
+
+
+def test_published_wyoming_values(soundings):
+    ours = [geosonde.indices(p, t, q, p[0]).isel(profile=0) for p, t, q, _ in soundings]
+    error = {
+        name: np.array([float(a[name]) - b[3][name] for a, b in zip(ours, soundings, strict=True)])
+        for name in PUBLISHED
+    }
+    error["tpw"] /= [sounding[3]["tpw"] for sounding in soundings]
+    for name, limit in {"k_index": 0.3, "showalter_index": 0.5, "tpw": 0.03}.items():
+        assert np.isnan(error[name]).sum() <= 2, name  # two soundings' humidity ends too low
+        assert np.sqrt(np.nanmean(error[name] ** 2)) < limit, name
+
+
+def test_lifted_indices_match_metpy(soundings):
+    errors = []
+    for p, t, q, _ in (sounding for sounding in soundings if sounding[0][-1] < 500):
+        p, unique = np.unique(p, return_index=True)
+        t, q, layer = t[unique], q[unique], np.linspace(p[-1] - 100, p[-1], 401)
+        start, humidity = np.interp(layer, p, t).mean() * units.K, np.interp(layer, p, q).mean()
+        dew_point = met.dewpoint_from_specific_humidity(p[-1] * units.hPa, humidity * units(""))
+        path = np.linspace(p[-1], 500, 30) * units.hPa
+        parcel = met.parcel_profile(path, start, min(dew_point.to("K"), start))[-1].m_as("K")
+        expected = np.interp(np.log(500), np.log(p), t) - parcel
+        errors.append(float(geosonde.indices(p, t, q, p[-1]).lifted_index[0]) - expected)
+    assert np.abs(errors).max() < 0.3
+
+
+def test_a_parcel_follows_the_true_pseudo_adiabat():
+    assert thermo.lifted_temperature(1000.0, 300.0, 0.016, 500.0) == pytest.approx(269.5, abs=0.2)  # MetPy's
+
+
+def test_ko_and_buoyancy_match_metpy():
+    temperature, humidity = standard()
+    dew_point = met.dewpoint_from_specific_humidity(PRESSURE * units.hPa, humidity * units(""))
+    theta = dict(
+        zip(
+            PRESSURE,
+            met.equivalent_potential_temperature(PRESSURE * units.hPa, temperature * units.K, dew_point).m,
+            strict=True,
+        )
+    )
+    ours = geosonde.indices(PRESSURE, temperature, humidity, 1000).isel(profile=0)
+    assert ours.ko_index == pytest.approx((theta[500] + theta[700] - theta[850] - theta[1000]) / 2, abs=0.2)
+    least = min(value for level, value in theta.items() if 300 <= level <= 700)
+    assert ours.max_buoyancy == pytest.approx(theta[1000] - least, abs=0.2)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.floats(400, 1040), st.floats(1e-4, 0.02))
+def test_water_is_exact_and_what_needs_a_buried_level_is_undefined(surface, humidity):
+    ours = geosonde.indices(PRESSURE[::-1], standard()[0][::-1], np.full(len(PRESSURE), humidity), surface).isel(
+        profile=0
+    )
+    depths = max(surface - 850, 0), np.clip(surface - 500, 0, 350), min(surface, 500) - 100
+    np.testing.assert_allclose(
+        [ours.lpw_low, ours.lpw_mid, ours.lpw_high], np.array(depths) * humidity * 100 / 9.80665, rtol=1e-5
+    )
+    assert ours.tpw == pytest.approx(float(ours.lpw_low + ours.lpw_mid + ours.lpw_high))
+    assert np.isnan([ours.k_index, ours.ko_index, ours.showalter_index]).tolist() == [surface < 850] * 3
+    assert np.isnan(ours.lifted_index) == (surface < 500)
+
+
+def test_a_sounding_that_stops_short_gives_no_plausible_number():
+    temperature, humidity = standard()
+    assert np.isnan(geosonde.indices(PRESSURE[20:], temperature[20:], humidity[20:], 1000).tpw[0])
+    assert np.isnan(geosonde.indices(PRESSURE[:25], temperature[:25], humidity[:25], 1000).tpw[0])
