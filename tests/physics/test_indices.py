@@ -48,7 +48,7 @@ def test_published_wyoming_values(soundings):
     }
     error["tpw"] /= [sounding[3]["tpw"] for sounding in soundings]
     for name, limit in {"k_index": 0.3, "showalter_index": 0.5, "tpw": 0.03}.items():
-        assert np.isnan(error[name]).sum() <= 2, name  # two soundings' humidity ends too low
+        assert np.isnan(error[name]).sum() <= 1, name  # one sounding's humidity ends at 606 hPa
         assert np.sqrt(np.nanmean(error[name] ** 2)) < limit, name
 
 

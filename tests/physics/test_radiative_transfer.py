@@ -91,7 +91,7 @@ def test_jacobians_match_crtm():
                 name,
                 channel,
             )
-    np.testing.assert_allclose(ours.skin_temperature_jacobian[near], cases["k_tskin"][near], atol=0.03)
+    assert np.sqrt(np.mean((ours.skin_temperature_jacobian.values - cases["k_tskin"])[near] ** 2, axis=0)).max() < 0.01
 
 
 @pytest.mark.parametrize("name", ["temperature", "specific_humidity", "ozone"])

@@ -103,10 +103,11 @@ def test_humidity_is_capped_but_a_wetter_forecast_is_not_dried():
     profiles = forecast()
     profiles[0, 1, 45] *= 0.99 / relative_humidity(profiles)[45]
     problem = clear_sky(profiles)
+    wet = relative_humidity(profiles)[45]
     soaked = problem.background.copy()
     soaked[54:162] += 5
     limited = to_profiles(problem.constrain(soaked, FIRST))
-    np.testing.assert_allclose(relative_humidity(limited)[[35, 44, 45]], [0.95, 0.95, 0.99], atol=0.002)
+    np.testing.assert_allclose(relative_humidity(limited)[[35, 44, 45]], [0.95, 0.95, wet], atol=1e-4)
     np.testing.assert_allclose(limited[0, 2, 10:], load_model("Meteosat-10").ozone_limits[1, 10:], rtol=1e-4)
 
 
@@ -130,7 +131,7 @@ def test_ozone_is_recovered_over_cloud(pressure, warmth):
         for ozone in (profiles[:, 2], cloudy_retrieval.to_ozone(solution.state), truth[:, 2])
     )
     assert solution.status[0] == Status.RETRIEVED
-    assert abs(after - true) < 0.2 * abs(before - true)
+    assert abs(after - true) < 7 < abs(before - true) / 4
 
 
 def test_a_column_of_ozone_in_dobson_units():

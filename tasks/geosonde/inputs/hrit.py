@@ -14,13 +14,15 @@ from satpy.readers.core.hrit import decompress_buffer
 from geosonde.errors import DamagedFileError, InputError, LostWorkError
 from geosonde.inputs import hrit_files
 from geosonde.inputs.grid import ImageGrid, Window, region_window, seviri_disc
-from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, HritHeader, HritName, part_name
+from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, SEGMENT_LINES, HritHeader, HritName, part_name
 from geosonde.inputs.instrument import load_instrument
 from geosonde.inputs.scene import Scene
 from geosonde.physics.constants import Array
 from geosonde.settings import Area
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
+_WELL_INSIDE_DISC = 1780  # pixels from its centre
+_MOST_BLANK_QUADS = 32  # our own: runs of four zero pixels that a sound segment may have
 
 
 class Losses(NamedTuple):
@@ -101,7 +103,7 @@ def _unpack(forms: list[Path], scratch: Path) -> _Part:
             content = hrit_files.read_bytes(path)
             header = hrit_files.check_content(path, content)
             if header.identity and content[_COMPRESSION_FLAG] == 1:
-                content = _undo_wavelets(path, content)
+                content = _undo_wavelets(path, content, header, header.identity[2])
         except InputError as error:
             if not path.is_symlink() and not path.exists():
                 raise LostWorkError(f"{path}: removed before it was read") from error
@@ -113,11 +115,20 @@ def _unpack(forms: list[Path], scratch: Path) -> _Part:
     return _Part(None, None, None, problems)
 
 
-def _undo_wavelets(path: Path, content: bytes) -> bytes:
+def _undo_wavelets(path: Path, content: bytes, header: HritHeader, segment: int) -> bytes:
+    damage = DamagedFileError(f"{path}: the wavelet-compressed image is damaged")
     try:
-        return bytes(decompress_buffer(content))
+        plain = bytes(decompress_buffer(content))
+        quads = np.frombuffer(plain, np.uint8, offset=int.from_bytes(plain[4:8])).reshape(SEGMENT_LINES, -1, 5)
     except Exception as error:  # the C++ library raises what it likes
-        raise DamagedFileError(f"{path}: the wavelet-compressed image is damaged") from error
+        raise damage from error
+    # The library reports no error. It decodes nonsense for a while, then notices, and leaves zeros on the Earth.
+    lines = np.array(header.nominal_lines, int)
+    north = lines + SEGMENT_LINES * (segment - 1 - hrit_files.SEGMENTS / 2)
+    inside = np.hypot(north[:, None], 4 * (np.arange(quads.shape[1]) - quads.shape[1] / 2)) < _WELL_INSIDE_DISC
+    if np.count_nonzero(inside & ~quads[lines].any(axis=2)) > _MOST_BLANK_QUADS:
+        raise damage
+    return plain
 
 
 def _load(usable: dict[HritName, _Part]) -> dict[str, Any]:
@@ -180,12 +191,12 @@ def _describe_bad_lines(usable: dict[HritName, _Part], window: Window) -> list[s
     counts: dict[str, int] = defaultdict(int)
     for name, part in usable.items():
         for line in part.header.bad_lines if part.header else ():
-            row = hrit_files.SEGMENT_LINES * (hrit_files.SEGMENTS - name.segment + 1) - 1 - line
+            row = SEGMENT_LINES * (hrit_files.SEGMENTS - name.segment + 1) - 1 - line
             counts[name.channel] += window[0].start <= row < window[0].stop
     return [f"{channel}: {count} lines marked bad at source" for channel, count in counts.items() if count]
 
 
 def _row_seconds(planned: range, duration: float, rows: slice) -> Array:
     """Return when each row was seen. The scan runs evenly from south to north."""
-    line = hrit_files.SEGMENTS * hrit_files.SEGMENT_LINES - np.arange(rows.start, rows.stop)
-    return np.interp(line, np.array([planned[0] - 1, planned[-1]]) * hrit_files.SEGMENT_LINES, [0, duration])
+    line = hrit_files.SEGMENTS * SEGMENT_LINES - np.arange(rows.start, rows.stop)
+    return np.interp(line, np.array([planned[0] - 1, planned[-1]]) * SEGMENT_LINES, [0, duration])

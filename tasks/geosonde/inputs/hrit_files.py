@@ -43,7 +43,7 @@ class HritName(NamedTuple):
 
 
 class HritHeader(NamedTuple):
-    """What a file's header says. The last four fields are a segment's only."""
+    """What a file's header says. The last five fields are a segment's only."""
 
     length: int  # bytes, of the whole file once unpacked from bz2
     simulated: bool
@@ -51,6 +51,7 @@ class HritHeader(NamedTuple):
     longitude: float | None  # of the projection
     planned: range  # the segments that this service sends
     bad_lines: tuple[int, ...] = ()  # counted from the segment's south edge
+    nominal_lines: tuple[int, ...] = ()
 
 
 def part_name(channel: str, segment: int) -> str:
@@ -129,11 +130,14 @@ def parse_header(path: Path, content: bytes) -> HritHeader:
             return HritHeader(length, simulated, None, None, range(0))
         spacecraft, channel, segment, first, last = struct.unpack_from(">hbHHH", records[_SEGMENT_IDENTIFICATION])
         longitude = float(records[_NAVIGATION].partition(b"(")[2].partition(b")")[0])
-        quality = struct.iter_unpack(">10xBBB", records[_LINE_QUALITY])
+        quality = list(struct.iter_unpack(">10xBBB", records[_LINE_QUALITY]))
         bad = tuple(line for line, flags in enumerate(quality) if flags in _UNUSABLE_LINE)
+        nominal = tuple(line for line, flags in enumerate(quality) if flags[0] == 1)
     except (struct.error, KeyError, ValueError) as error:
         raise DamagedFileError(f"{path}: the HRIT header is damaged") from error
-    return HritHeader(length, simulated, (spacecraft, channel, segment), longitude, range(first, last + 1), bad)
+    return HritHeader(
+        length, simulated, (spacecraft, channel, segment), longitude, range(first, last + 1), bad, nominal
+    )
 
 
 def check_content(path: Path, content: bytes) -> HritHeader:

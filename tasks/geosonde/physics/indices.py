@@ -77,6 +77,8 @@ def _cut_at_surface(
         buried = pressure[level] >= surface
         if np.isnan(pressure[level]) or (not complete and (count == 0 or buried)):
             continue
+        if count and pressure[level] == p[count - 1]:  # sondes repeat a pressure where it is rounded
+            continue
         p[count], t[count], q[count] = pressure[level], temperature[level], humidity[level]
         count += 1
         if buried:

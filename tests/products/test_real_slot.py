@@ -1,0 +1,121 @@
+"""The real night disc. Its forecast is of another year: this shows that the chain works, and validates nothing."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.ndimage import maximum_filter
+
+from geosonde.inputs.grid import seviri_disc
+from geosonde.inputs.terrain import load_ground
+from geosonde.physics.angles import viewing_zenith
+from geosonde.physics.emissivity import BARREN, SEA
+from geosonde.physics.fields import box_centre, box_sum
+from tests.support.data import real, redate
+from tests.support.day_scenes import UK_TIME, write_uk_slot
+from tests.support.site import RUN, Site, geosonde
+
+TAIL = "MSG4_disc_20200906T004500Z.nc"
+
+
+@pytest.fixture(scope="module")
+def disc(tmp_path_factory, supply):
+    """Return what the daemon makes when the images come before the forecast."""
+    images, forecast = real("satellite/msg4_20200906_hrit"), real("nwp/stand_in_20200906")
+    with Site(tmp_path_factory.mktemp("real"), supply, "processing.regions=disc") as site:
+        site.start()
+        shutil.copytree(images, site.folders.satellite / "feed", copy_function=shutil.copyfile)
+        site.until(
+            lambda: "waiting for a forecast that brackets 2020-09-06 00:45" in site.command("status", "--text").stdout
+        )
+        for path in forecast.iterdir():
+            shutil.copyfile(path, site.folders.nwp / path.name)
+        site.until(lambda: site.log("slot done"), 600)
+        assert site.get("/healthz")[0] == 200
+        assert site.stop() == 0
+        assert len(list(site.folders.export.iterdir())) == 3  # the three part slots are still waiting
+        products = {
+            name[-3:]: xr.load_dataset(site.folders.export / f"{name}_{TAIL}")
+            for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ")
+        }
+        return products | {"ground": load_ground(seviri_disc(0), site.folders.cache, 2)}
+
+
+def fields(disc):
+    latitude, longitude = (box_centre(values, 3) for values in disc["ground"][:2])
+    sea = box_sum(disc["ground"].cover != SEA, 3) == 0
+    return latitude, sea & (viewing_zenith(latitude, longitude, (0, 0, 35786e3)) < 65)
+
+
+def test_clear_sea_converges(disc):
+    gii, (_, sea) = disc["GII"], fields(disc)
+    clear = sea & (gii.clear_fraction.values > 0.5)
+    assert (gii.tpw.shape, disc["CMA"].cma.shape) == ((1238, 1238), (3712, 3712))
+    assert (gii.degradation, gii.simulated) == ("none", "no")
+    assert "approximate" in gii.coefficients
+    assert clear.sum() > 100_000
+    assert np.mean(gii.status.values[clear] == 0) >= 0.9
+    assert np.median(gii.residual.values[clear]) < 0.5
+
+
+def test_tropical_ozone_has_no_step_at_cloud_edges(disc):
+    (latitude, sea), ozone, clear = fields(disc), disc["TOZ"].toz.values, disc["TOZ"].clear_fraction.values > 0
+    for kind in (clear, ~clear):
+        low, high = np.nanpercentile(ozone[kind & (np.abs(latitude) < 20)], [5, 95])
+        assert 250 < low < high < 300
+    steps = (np.diff(ozone) * np.diff(clear.astype(int)))[(clear[:, 1:] != clear[:, :-1]) & sea[:, 1:]]
+    assert np.isfinite(steps).sum() > 10_000
+    assert abs(np.nanmedian(steps)) < 2
+
+
+def test_no_seams_between_segments(disc):
+    jumps = np.nanmedian(np.abs(np.diff(disc["TOZ"].toz.values[100:1130], axis=0)), axis=1)
+    for border in range(464, 3300, 464):
+        row = border // 3 - 100
+        assert jumps[row - 1 : row + 1].max() < 1.6 * np.median(jumps[row - 12 : row + 12])
+
+
+def test_desert_and_coast_are_clear_and_the_deck_is_not(disc):
+    cloud, (latitude, longitude, cover, _) = disc["CMA"].cma.values, disc["ground"]
+
+    def box(south, north, west, east):
+        return (latitude > south) & (latitude < north) & (longitude > west) & (longitude < east)
+
+    coast = maximum_filter(cover == SEA, 5) & maximum_filter(cover != SEA, 5)
+    assert cloud[box(22, 31, 12, 30) & (cover == BARREN)].mean() < 0.1  # Libya and Egypt
+    assert cloud[box(30, 44, 14, 30) & coast].mean() < 0.05
+    assert cloud[box(-20, -10, -10, 8)].mean() > 0.85
+
+
+def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
+    for hours in (0, 3):
+        redate(
+            real("nwp/forecasts/gfs_2p5_2017032200_f000.grib2"),
+            tmp_path / f"nwp/{hours}",
+            RUN.replace(2020, 9, 6),
+            hours,
+        )
+    images = real("satellite/msg4_20200906_hrit").glob("*0045-*")
+    assert geosonde("process", *images, tmp_path / "nwp", "--products", "gii", "--out", tmp_path).returncode == 0
+    difference = xr.load_dataset(tmp_path / f"geosonde_GII_{TAIL}") - disc["GII"]
+    both = np.isfinite(difference.lpw_high.values)
+    assert both.sum() > 100_000
+    assert np.linalg.norm(difference.lpw_high.values[both]) < 0.4 * np.linalg.norm(
+        difference.lpw_high_background.values[both]
+    )
+
+
+def test_a_real_winter_noon_under_a_forecast_of_another_year(tmp_path):
+    images, window = write_uk_slot(tmp_path / "in")
+    for hours in (0, 3):
+        redate(
+            real("nwp/forecasts/gfs_2p5_2004120912_f072.grib2"),
+            tmp_path / f"in/{hours}",
+            UK_TIME.replace(minute=0),
+            hours,
+        )
+    assert geosonde("process", tmp_path / "in", "--products", "cma", "--out", tmp_path).returncode == 0
+    cloud = xr.load_dataset(next(tmp_path.glob("*CMA*"))).cma.values[window]
+    assert np.nanmean(cloud[images["VIS006"] > 15]) > 0.99
+    assert np.mean(cloud[(images["VIS008"] < 2.5) & (images["IR_108"] > 281)] == 0) > 0.6  # dark, warm sea
