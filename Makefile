@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 	$(BIN)/geosonde demo $(ARGS)
 
 test: $(VENV)/.tools
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -5,7 +5,6 @@ A file's age counts from when it came to where it is, whatever its own date. Lin
 
 import os
 import shutil
-import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -42,7 +41,7 @@ class Housekeeping:
     ledger: Ledger
     in_use: Callable[[], Collection[str]]
     newest_image: datetime | None
-    now: float = field(default_factory=lambda: time.time())
+    now: float  # wall clock
     stopping: Callable[[], bool] = lambda: False
     problems: list[str] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=lambda: {"archived": 0, "removed": 0})

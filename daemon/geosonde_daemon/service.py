@@ -33,6 +33,7 @@ from geosonde_daemon.watching import Watcher
 
 _THOROUGH_EVERY = 60  # scans
 _LONGEST_SLEEP = 10.0  # s; the loop turns even if the scheduler has stopped
+_LEAP = 600.0  # s
 _DISTRUST = 86400.0  # s without removal by age after the clock leaps ahead, as then everything looks old
 _NEEDS_RESTART = {
     "paths": {"var", "satellite", "nwp", "export", "archive"},
@@ -117,13 +118,12 @@ class Service:
             thorough_at = 0.0
             try:
                 while not self._stopping:
-                    now = Moment.now()
                     ledger.verify(thorough=False)
-                    if thorough := now.monotonic >= thorough_at:
-                        thorough_at = now.monotonic + _THOROUGH_EVERY * self.settings.processing.scan_seconds
+                    if thorough := time.monotonic() >= thorough_at:
+                        thorough_at = time.monotonic() + _THOROUGH_EVERY * self.settings.processing.scan_seconds
                     with self._turning:
                         self._manager, self._in_use = manager, None
-                        wake_at = self._turn(manager, now, thorough)
+                        wake_at = self._turn(manager, Moment.now(), thorough)
                     self._alarm.sleep_until(min(wake_at, self._beat()))
                 self._notifier.send("STOPPING=1")
                 manager.release()
@@ -133,10 +133,7 @@ class Service:
     def _turn(self, manager: Manager, now: Moment, thorough: bool) -> float:
         if self._reload_wanted:
             self._reload(manager)
-        if step := self._schedule.follow_clock(now):
-            log.warning("the clock was set", seconds=round(step))
-            if step > 600:
-                self._ages_trusted_from = now.monotonic + _DISTRUST
+        self._follow_clock(now)
         if manager.scanner.errors:
             with suppress(ServiceError):  # the scan goes on reporting it
                 self.folders.create()
@@ -158,6 +155,12 @@ class Service:
             )
             self._on_ready()
         return min(wake_at, self._quarantine.sweep(now.monotonic, self.settings.satellite, manager.in_use))
+
+    def _follow_clock(self, now: Moment) -> None:
+        if step := self._schedule.follow_clock(now):
+            log.warning("the clock was set", seconds=round(step))
+            if step > _LEAP:
+                self._ages_trusted_from = now.monotonic + _DISTRUST
 
     def _beat(self) -> float:
         """Record that the loop has turned, log changes in health, and return when the next beat is due."""
@@ -218,8 +221,10 @@ class Service:
                 return self._in_use
 
         try:
+            with self._turning:  # a leap of the clock starts a round at once, perhaps before the loop has seen it
+                self._follow_clock(now := Moment.now())
             with Ledger(self.folders.ledger) as ledger:
-                work = Housekeeping(self.settings, self.folders, ledger, in_use, self.vitals.newest_image)
+                work = Housekeeping(self.settings, self.folders, ledger, in_use, self.vitals.newest_image, now.wall)
                 work.stopping = lambda: self._manager is not manager
                 trusted = time.monotonic() >= self._ages_trusted_from
                 self.vitals.notices["clock"] = (

@@ -251,7 +251,7 @@ def test_export_to_a_share_that_refuses_locks(make_site, tmp_path):
 def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
     ticks = tmp_path / "ticks"
     site = make_site(
-        "processing.use_events=false", "processing.scan_seconds=0.2", "retention.interval_seconds=0.2",
+        "processing.use_events=false", "processing.scan_seconds=0.2", "retention.interval_seconds=0.2", "health.loop_seconds=6",
         f'tasks.tick={{cron = "* * * * *", command = ["touch", "{ticks}"]}}',
     ).give_forecast()  # fmt: skip
     service = Service(Source(site.config))
@@ -259,10 +259,11 @@ def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
     thread.start()
     try:
         until(lambda: service.vitals.ready)
-        start = datetime.now(UTC).replace(second=57)
         for number, step in enumerate([timedelta(seconds=2), timedelta(hours=-1), timedelta(days=365)], 1):
             ticks.unlink(missing_ok=True)
-            with time_machine.travel(datetime.now(UTC) + step if number == 1 else start + step):
+            with time_machine.travel(
+                datetime.now(UTC) + step if number == 1 else datetime.now(UTC).replace(second=56) + step
+            ):
                 site.give(number)
                 assert not any(job.failures for job in site.reaches(number).jobs.values())
                 if number > 1:

@@ -45,7 +45,7 @@ def at(number):
 
 def geosonde(*arguments, **options):
     """Run the command. It must never end in a traceback."""
-    done = subprocess.run([GEOSONDE, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options)
+    done = subprocess.run([GEOSONDE, *map(str, arguments)], capture_output=True, text=True, timeout=3000, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

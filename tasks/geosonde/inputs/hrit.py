@@ -21,7 +21,7 @@ from geosonde.physics.constants import Array
 from geosonde.settings import Area
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
-_WELL_INSIDE_DISC = 1780  # pixels from its centre
+_WELL_INSIDE_DISC = 1700  # pixels from its centre; a rapid scan stops short of the pole
 _MOST_BLANK_QUADS = 32  # our own: runs of four zero pixels that a sound segment may have
 
 
@@ -124,6 +124,8 @@ def _undo_wavelets(path: Path, content: bytes, header: HritHeader, segment: int)
         raise damage from error
     # The library reports no error. It decodes nonsense for a while, then notices, and leaves zeros on the Earth.
     lines = np.array(header.nominal_lines, int)
+    if 1 < header.planned.start == segment:  # where a rapid scan begins is not exact either
+        lines = lines[lines > SEGMENT_LINES / 2]
     north = lines + SEGMENT_LINES * (segment - 1 - hrit_files.SEGMENTS / 2)
     inside = np.hypot(north[:, None], 4 * (np.arange(quads.shape[1]) - quads.shape[1] / 2)) < _WELL_INSIDE_DISC
     if np.count_nonzero(inside & ~quads[lines].any(axis=2)) > _MOST_BLANK_QUADS:
