@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, get_args
 from pydantic import BaseModel, ValidationError
 
 from geosonde.errors import SettingsError
-from geosonde.settings import FORMAT, Area, Paths, Settings
+from geosonde.inputs.area import Area
+from geosonde.settings import FORMAT, Paths, Settings
 from geosonde_daemon.folders import Folders
 
 _HERE = Path(__file__).parent
@@ -67,9 +68,9 @@ class Source(NamedTuple):
                 if region not in settings.regions:
                     raise SettingsError(f"unknown region {region!r}; known: {', '.join(sorted(settings.regions))}")
         layers = [(("feeds", feed), feed, "disc") for feed in settings.feeds]
-        for prefix, feed, region in [*((("regions", name), "", name) for name in settings.regions), *layers]:
+        for prefix, *line in [*((("regions", name), "", name) for name in settings.regions), *layers]:
             try:
-                settings.for_slot(feed, region)
+                settings.for_slot(*line)
             except ValidationError as error:
                 raise SettingsError(self._describe(error, overridden, prefix)) from None
         # Retention empties these folders, so one that held another, or the settings, would destroy it.

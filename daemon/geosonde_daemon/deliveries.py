@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from geosonde.errors import InputError
 from geosonde.inputs import hrit_files
+from geosonde.inputs.area import Area
 from geosonde.inputs.grid import region_window, seviri_disc
 from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, HritHeader, HritName, part_name
 from geosonde.inputs.instrument import instrument_on
-from geosonde.settings import Area
 from geosonde_daemon.scanner import Entry
 
 Image = tuple[str, datetime]  # platform and time

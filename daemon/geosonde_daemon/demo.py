@@ -113,7 +113,7 @@ def _next_slot(folders: Folders) -> datetime:
 
 def _compare(feed: "SimulatedFeed", slot: Slot, record: SlotRecord, field_of_regard: int) -> None:
     lines = [f"\n{slot} (simulated): {', '.join(Path(path).name for path in record.products.values())}"]
-    errors = {}
+    errors: dict[str, tuple[float, float]] = {}
     for product in record.products.keys() & {"gii", "toz"}:
         errors |= feed.errors(Path(record.products[product]), slot.time, field_of_regard)
     lines += [f"  {'rms error against the truth':28}{'forecast':>9}{'retrieval':>11}"] * bool(errors)

@@ -30,8 +30,8 @@ class Choice(NamedTuple):
 def parse_store(name: str, made: float = 0.0) -> StoredStep | None:
     """Return what the name of a store says, or None for any other name."""
     try:
-        run, valid, _ = name.split("_")
-        return StoredStep(*(datetime.strptime(text, "%Y%m%dT%H%M%z") for text in (run, valid)), made, name)
+        run, valid = (datetime.strptime(text, "%Y%m%dT%H%M%z") for text in name.split("_")[:2])
+        return StoredStep(run, valid, made, name)
     except ValueError:
         return None
 

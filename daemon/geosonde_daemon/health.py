@@ -133,7 +133,7 @@ def warnings(vitals: Vitals) -> list[Finding]:
 def _stale(vitals: Vitals, settings: Settings, now: float) -> Iterator[Finding]:
     """Judge each feed that the settings name; with none named, judge all that comes as one."""
     limits, files, products = settings.health, dict(vitals.last_file), dict(vitals.last_product)
-    named = [feed for feed in settings.feeds if settings.regions_of(feed)]
+    named: list[str | None] = [feed for feed in settings.feeds if settings.regions_of(feed)]
     for feed in named or [None]:
         of_feed = f" of the {feed} feed" if feed else ""
         age = now - max([vitals.started, *(at for name, at in files.items() if feed in (name, None))])

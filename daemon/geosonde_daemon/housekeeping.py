@@ -102,7 +102,7 @@ class Housekeeping:
         """Yield what no slot to come will want. The age of the rest does not matter."""
         work, steps = self.folders.work, forecasts.list_stores(self.folders.work)
         gap = timedelta(hours=max(self.settings.nwp.max_gap_hours, self.settings.nwp.nearest_hours))
-        wanted = set()
+        wanted: set[str] = set()
         for step in steps:
             if self.newest_image is None or step.valid >= self.newest_image - gap:
                 for side in (-1, 0, 1):

@@ -165,7 +165,9 @@ class Ledger:
     def _slots(self, clauses: str, values: tuple) -> dict[Slot, SlotRecord]:
         rows = self._query(f"SELECT time, platform, region, record FROM slots {clauses}", values)  # noqa: S608
         with self._translating():
-            return {Slot(*row[1:3], datetime.fromisoformat(row[0])): _slot_record(json.loads(row[3])) for row in rows}
+            return {
+                Slot(row[1], row[2], datetime.fromisoformat(row[0])): _slot_record(json.loads(row[3])) for row in rows
+            }
 
     def _forecasts(self, clauses: str, values: tuple) -> dict[str, Job]:
         rows = self._query(f"SELECT source, record FROM forecasts {clauses}", values)  # noqa: S608
@@ -206,10 +208,12 @@ def _encode(record: SlotRecord | Job) -> str:
 
 def _job(values: dict[str, Any]) -> Job:
     outcome, fault = values["outcome"] and Outcome(**values["outcome"]), values["fault"] and Fault(values["fault"])
-    return Job(**values | {"state": State(values["state"]), "outcome": outcome, "fault": fault})
+    values.update(state=State(values["state"]), outcome=outcome, fault=fault)
+    return Job(**values)
 
 
 def _slot_record(values: dict[str, Any]) -> SlotRecord:
     values |= {name: tuple(values[name]) for name in ("segments", "files", "forecast")}
     jobs = {step: _job(job) for step, job in values["jobs"].items()}
-    return SlotRecord(**values | {"state": State(values["state"]), "jobs": jobs})
+    values.update(state=State(values["state"]), jobs=jobs)
+    return SlotRecord(**values)

@@ -16,7 +16,7 @@ def settings_file(folder: Path) -> Path:
 
 
 def create_site(folder: Path, source: Source) -> tuple[Folders, bool]:
-    """Make a site from a settings file, by default our example. Return its folders, and whether its settings are new."""
+    """Make a site from a settings file, by default ours. Return its folders, and whether its settings are new."""
     path = settings_file(folder.absolute())
     is_new = not path.exists()
     if not is_new and (source.file or source.overrides):

@@ -86,9 +86,8 @@ class Report(Observer):
             print(line, file=sys.stderr)
         listed = "".join(f"\n  {name}" for name in names) if len(names) <= 40 else ""
         seconds = time.monotonic() - self._began
-        print(
-            f"Wrote {len(names)} product{'s' * (len(names) != 1)} to {out} in {seconds:.0f} s{':' * bool(listed)}{listed}"
-        )
+        count = f"{len(names)} product{'s' * (len(names) != 1)}"
+        print(f"Wrote {count} to {out} in {seconds:.0f} s{':' * bool(listed)}{listed}")
         return 1 if errors or not names else 0
 
 

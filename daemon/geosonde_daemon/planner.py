@@ -195,7 +195,7 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
     for step in steps_for(settings.processing.products):
         needs, job = SLOT_STEPS[step].needs, record.jobs.get(step, Job())
         own = settings.model_dump(mode="json", include={*SLOT_STEPS[step].settings, "regions"})
-        inputs = [jobs[need].fingerprint for need in needs] or [record.parts, record.forecast]
+        inputs: Any = [jobs[need].fingerprint for need in needs] or [record.parts, record.forecast]
         fingerprint = _fingerprint(facts.salt, step, inputs, own)
         if job.fingerprint != fingerprint:
             job = Job(fingerprint=fingerprint)

@@ -149,11 +149,11 @@ class Followups(Observer):
             try:
                 with Ledger(self._ledger) as ledger:
                     for number, followup in ledger.followups().items():
-                        if (followup.task == _ANNOUNCEMENT) == announcing and not self._stop.is_set():
-                            if paid.get(number) == followup or self._pay(followup):
-                                paid[number] = followup
-                                ledger.settle_followup(number)
-                                del paid[number]
+                        ours = (followup.task == _ANNOUNCEMENT) == announcing and not self._stop.is_set()
+                        if ours and (paid.get(number) == followup or self._pay(followup)):
+                            paid[number] = followup
+                            ledger.settle_followup(number)
+                            del paid[number]
             except (ServiceError, OSError):  # the main loop reports and mends the ledger
                 self._stop.wait(5)
                 self._wakes[announcing].set()

@@ -220,7 +220,7 @@ def _per_profile(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _checked(name: str, values: ArrayLike) -> Array:
-    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)  # type: ignore[union-attr]
+    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     array = array if array.dtype.kind == "f" else array.astype(float)
     least, most, units = _RANGES[name]
     if array.size:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, model_validator
 
+from geosonde.inputs.area import Area
 from geosonde.inputs.instrument import instrument_on, load_instrument
 from geosonde.steps import PRODUCTS
 
@@ -38,34 +39,10 @@ Number = Annotated[float, Field(strict=True)]  # strict, or `true` would pass fo
 Whole = Annotated[int, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
 Span = Annotated[Number, Field(ge=0, le=1e9)]
-Latitude = Annotated[Number, Field(ge=-90, le=90)]
-Longitude = Annotated[Number, Field(ge=-180, le=360)]
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class Area(_Section):
-    """A latitude/longitude box, or a centre and a size in pixels, or with neither the whole disc."""
-
-    south: Latitude | None = None
-    north: Latitude | None = None
-    west: Longitude | None = None
-    east: Longitude | None = None
-    latitude: Latitude | None = None
-    longitude: Longitude | None = None
-    width: Annotated[Whole, Field(ge=1)] | None = None
-    height: Annotated[Whole, Field(ge=1)] | None = None
-
-    @model_validator(mode="after")
-    def _one_form(self) -> Self:
-        given = {name for name in Area.model_fields if getattr(self, name) is not None}
-        if given not in (set(), {"south", "north", "west", "east"}, {"latitude", "longitude", "width", "height"}):
-            raise ValueError("give either south, north, west and east, or latitude, longitude, width and height")
-        if self.south is not None and self.north is not None and (self.south >= self.north or self.west == self.east):
-            raise ValueError("south must be less than north, and west must differ from east")
-        return self
 
 
 class _Overrides(_Section):

@@ -7,11 +7,11 @@ import satpy
 
 from geosonde.errors import CutOffError, InputError
 from geosonde.inputs import hrit_files
+from geosonde.inputs.area import Area
 from geosonde.inputs.grid import region_window, seviri_disc
 from geosonde.inputs.hrit import read_hrit
 from geosonde.inputs.terrain import Terrain
 from geosonde.physics.emissivity import BARREN, LAKE, SEA
-from geosonde.settings import Area
 from geosonde.simulation.feed import deliver
 from tests.support.data import real
 from tests.support.site import AREA, at

@@ -8,7 +8,7 @@ import threading
 import pytest
 from watchdog.events import EventsLostEvent
 
-from geosonde.settings import Area
+from geosonde.inputs.area import Area
 from geosonde.simulation.feed import SimulatedFeed, deliver
 from geosonde.simulation.hrit_writer import Service
 from geosonde_daemon.records import Moment
@@ -154,11 +154,19 @@ def test_a_fall_back_is_flagged_in_the_product_and_in_health(make_site, supply):
 
 def test_several_feeds_and_regions_each_with_its_own_settings(make_site, supply):
     inner = AREA | {"width": 30, "height": 30}
-    site = make_site(
-        "regions.inner={" + ", ".join(f"{key} = {value}" for key, value in inner.items()) + ", gii = {field_of_regard = 1}}",
-        "processing.regions=small,inner", "processing.workers=2",
-        'feeds.rss={regions = ["inner", "southern-africa"], products = ["cma"]}', 'feeds.iodc={regions = ["inner"]}',
-    ).give_forecast().start()  # fmt: skip
+    site = (
+        make_site(
+            "regions.inner={"
+            + ", ".join(f"{key} = {value}" for key, value in inner.items())
+            + ", gii = {field_of_regard = 1}}",
+            "processing.regions=small,inner",
+            "processing.workers=2",
+            'feeds.rss={regions = ["inner", "southern-africa"], products = ["cma"]}',
+            'feeds.iodc={regions = ["inner"]}',
+        )
+        .give_forecast()
+        .start()
+    )
     for service, time in (
         (Service("Meteosat-11", 9.5, "RSS"), at(1).replace(minute=20)),
         (Service("Meteosat-9", 45.5, "IODC"), at(1)),

@@ -198,7 +198,7 @@ def test_unreadable_files_are_quarantined_with_the_reason(make_site, supply):
     site.reaches(1)
     site.until(lambda: len(site.log("quarantined")) == 4)
     reasons = {
-        next(iter(set(os.listdir(note.parent)) - {note.name})): note.read_text()
+        next(iter({path.name for path in note.parent.iterdir()} - {note.name})): note.read_text()
         for note in site.folders.quarantine.glob("*/reason.txt")
     }
     assert "cut off" in reasons[cut]
@@ -236,7 +236,8 @@ def test_export_to_a_share_that_refuses_locks(make_site, tmp_path):
         int flock(int file, int how) {
             char link[64], path[4096] = "";
             snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-            if (readlink(link, path, sizeof path - 1) > 0 && strstr(path, "/var/export/")) { errno = ENOLCK; return -1; }
+            readlink(link, path, sizeof path - 1);
+            if (strstr(path, "/var/export/")) { errno = ENOLCK; return -1; }
             return syscall(SYS_flock, file, how);
         }""")
     subprocess.run(["cc", "-shared", "-fPIC", "-o", tmp_path / "no_locks.so", source], check=True)
@@ -251,9 +252,12 @@ def test_export_to_a_share_that_refuses_locks(make_site, tmp_path):
 def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
     ticks = tmp_path / "ticks"
     site = make_site(
-        "processing.use_events=false", "processing.scan_seconds=0.2", "retention.interval_seconds=0.2", "health.loop_seconds=6",
+        "processing.use_events=false",
+        "processing.scan_seconds=0.2",
+        "retention.interval_seconds=0.2",
+        "health.loop_seconds=6",
         f'tasks.tick={{cron = "* * * * *", command = ["touch", "{ticks}"]}}',
-    ).give_forecast()  # fmt: skip
+    ).give_forecast()
     service = Service(Source(site.config))
     thread = threading.Thread(target=service.run)
     thread.start()

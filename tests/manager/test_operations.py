@@ -52,9 +52,9 @@ def test_the_api_lists_slots_jobs_and_products(site):
         "scene",
         "toz",
     ]
-    assert {product["file"] for product in site.get("/api/products")[1]["products"]} == set(
-        os.listdir(site.folders.export)
-    )
+    assert {product["file"] for product in site.get("/api/products")[1]["products"]} == {
+        path.name for path in site.folders.export.iterdir()
+    }
 
 
 @pytest.mark.parametrize("query", ["limit=0", "limit=many", "state=sleepy", "before=noon", "regoin=x"])

@@ -70,11 +70,17 @@ def test_solver_agrees_with_pyoptimalestimation():
     )
     covariance = covariance.astype(float) + 1e-6 * np.diag(np.diag(covariance))
     theirs = pyOptimalEstimation.optimalEstimation(
-        names, pd.Series(problem.background[:, 0].astype(float), names), pd.DataFrame(covariance, names, names),
-        list(CHANNELS), pd.Series(observed[:, 0].astype(float), CHANNELS), pd.DataFrame(0.06 * np.eye(7), CHANNELS, CHANNELS),
+        names,
+        pd.Series(problem.background[:, 0].astype(float), names),
+        pd.DataFrame(covariance, names, names),
+        list(CHANNELS),
+        pd.Series(observed[:, 0].astype(float), CHANNELS),
+        pd.DataFrame(0.06 * np.eye(7), CHANNELS, CHANNELS),
         lambda state: problem.simulate(state.to_numpy("f4")[:, None], FIRST)[:, 0].astype(float),
-        perturbation=0.1, convergenceFactor=1000, verbose=False,
-    )  # fmt: skip
+        perturbation=0.1,
+        convergenceFactor=1000,
+        verbose=False,
+    )
     assert theirs.doRetrieval(maxIter=10)
     assert ours.status[0] == Status.RETRIEVED
     spread = np.sqrt(np.diag(covariance))

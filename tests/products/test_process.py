@@ -169,5 +169,6 @@ def test_demo_beats_its_forecast_and_keeps_out_of_real_sites(tmp_path):
 
 
 def test_the_command_line_loads_no_heavy_library():
-    code = "import sys, geosonde_daemon.cli, geosonde_daemon.status; print({'numba', 'satpy', 'xarray'} & set(sys.modules))"
+    code = "import sys, geosonde_daemon.cli, geosonde_daemon.status\n"
+    code += "print({'numba', 'satpy', 'xarray'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 import xarray as xr
 
-from geosonde.settings import Area
+from geosonde.inputs.area import Area
 from geosonde.simulation.feed import SimulatedFeed, deliver
 from geosonde.steps.task import Slot, product_name
 from geosonde_daemon.configuration import Source

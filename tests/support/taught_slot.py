@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
+from geosonde.inputs.area import Area
 from geosonde.inputs.fitted import load_emissivities
 from geosonde.inputs.forecast import Forecast
 from geosonde.inputs.grid import region_window, seviri_disc
@@ -14,7 +15,7 @@ from geosonde.physics import angles, vertical
 from geosonde.physics.constants import LEVELS
 from geosonde.physics.fields import box_centre
 from geosonde.physics.indices import compute_indices, total_ozone
-from geosonde.settings import Area, Settings
+from geosonde.settings import Settings
 from geosonde.simulation.feed import deliver
 from geosonde.simulation.hrit_writer import Service, hrit_files
 from geosonde.steps import nwp
@@ -31,7 +32,10 @@ CLOUD_TOP = 850.0
 
 
 class TaughtSlot:
-    """Writes the slot, and its truth displaced by half a grid cell as the forecast. Every third band of 150 rows is under a black low cloud."""
+    """Writes the slot, and its truth displaced by half a grid cell as the forecast.
+
+    Every third band of 150 rows is under a black low cloud.
+    """
 
     def __init__(self, folder, source="gfs_2p5_2011100800_f072.grib2", area=AREA):
         service, model_field = Service(), real(f"nwp/forecasts/{source}")
@@ -64,7 +68,7 @@ class TaughtSlot:
         deliver(dict(hrit_files(service, TIME, window, images)), self.satellite)
 
     def errors(self, out):
-        """Return the (forecast's, retrieval's) error of each quantity, where there is a value, and where it is cloudy."""
+        """Return the (forecast's, retrieval's) error of each quantity, and which fields are cloudy."""
         profiles, pressure, _ = self._columns(*(box_centre(values, 3).ravel() for values in self._places))
         truth = compute_indices(LEVELS[None], profiles[:, 0], profiles[:, 1], pressure)
         truth["toz"] = total_ozone(profiles[:, 2], pressure)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyproj import CRS, Proj
 
+from geosonde.inputs.area import Area
 from geosonde.physics.constants import Array
-from geosonde.settings import Area
 
 Window = tuple[slice, slice]  # rows and columns
 

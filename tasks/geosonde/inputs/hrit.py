@@ -13,12 +13,12 @@ from satpy.readers.core.hrit import decompress_buffer
 
 from geosonde.errors import DamagedFileError, InputError, LostWorkError
 from geosonde.inputs import hrit_files
+from geosonde.inputs.area import Area
 from geosonde.inputs.grid import ImageGrid, Window, region_window, seviri_disc
 from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, SEGMENT_LINES, HritHeader, HritName, part_name
 from geosonde.inputs.instrument import load_instrument
 from geosonde.inputs.scene import Scene
 from geosonde.physics.constants import Array
-from geosonde.settings import Area
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
 _WELL_INSIDE_DISC = 1700  # pixels from its centre; a rapid scan stops short of the pole

@@ -115,8 +115,8 @@ def classify(view: View, correction: Array, max_zenith: float) -> Mask:
         Conditions.SPACE: space,
     }
     conditions = np.zeros(space.shape, np.uint16)
-    for flag, where in flags.items():
-        conditions |= where * np.uint16(flag)
+    for condition, where in flags.items():
+        conditions |= where * np.uint16(condition)
 
     # Where tests are weak or absent, "clear" is the less certain for it.
     handicapped = (fired == 0) & (lacking | pixels.coast | ~(pixels.day | pixels.night))

@@ -4,7 +4,7 @@ Profiles are taken `LANES` at a time and every inner loop runs across them, so t
 Nothing here checks its input. All helpers stay in this one file because numba's cache notices changes only there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -261,7 +261,7 @@ def _take_weights(layer: int, pieces: _Pieces, by_level: Array) -> tuple[int, in
     for lane in range(LANES):
         term = left[lane] - 1
         while term >= 0 and layers[lane, term] == layer:
-            level = np.int64(levels[lane, term])
+            level: Any = np.int64(levels[lane, term])
             by_level[level, lane] = weights[lane, term]
             start, stop, term = min(start, level), max(stop, level + 1), term - 1
         left[lane] = term + 1

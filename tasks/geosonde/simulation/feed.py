@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geosonde.errors import SettingsError
+from geosonde.inputs.area import Area
 from geosonde.inputs.grib import Grid
 from geosonde.inputs.grid import region_window, seviri_disc
 from geosonde.inputs.terrain import Terrain, load_ground
@@ -14,7 +15,6 @@ from geosonde.outputs.files import written_aside
 from geosonde.physics.constants import HUMIDITY, LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.fields import box_centre
 from geosonde.physics.indices import compute_indices, total_ozone
-from geosonde.settings import Area
 from geosonde.simulation import grib_writer, hrit_writer, imagery
 from geosonde.simulation.hrit_writer import Service
 from geosonde.simulation.weather import Weather

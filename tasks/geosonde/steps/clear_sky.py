@@ -38,7 +38,8 @@ def simulate_clear_sky(context: Context, roles: tuple[str, ...], rows: slice, ze
     background = context.forecast.at(*position, cover[seen], elevation[seen])
     known = np.isfinite(background.surface_pressure)
     air = np.full((3, len(known), len(channels)), np.nan, np.float32)
-    result = rtm.simulate(model, *(values[known] for values in background), np.ones(1), angle[seen][known])
+    profiles, pressure, skin = (values[known] for values in background)
+    result = rtm.simulate(model, profiles, pressure, skin, np.ones(1), angle[seen][known])
     air[:, known] = result.transmittance, result.upwelling, result.downwelling
 
     cover, sea_level = ground.cover[rows], np.zeros(len(known))

@@ -38,7 +38,7 @@ def run(task: SlotTask) -> Outcome:
     attributes = context.attributes("cma", "Cloud mask", degradation) | grid.nwcsaf_attributes
     attributes["source"] += "; not an NWC SAF product"
     path = context.publish("cma", grid, mask_variables(mask), attributes, axes=AXES)
-    known = np.count_nonzero(mask.cloud != UNKNOWN)
+    known = int(np.count_nonzero(mask.cloud != UNKNOWN))
     cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
     summary = f"{known:,} pixels judged, {cloudy:.0%} cloudy"
     return Outcome([path], summary, [*context.forecast.degradation, *degradation])

@@ -69,7 +69,7 @@ def train_rtm(sources: Path, out: Path) -> Iterator[Fit]:
             depth, bands = depths[name], teachers[name].bands
         else:
             weights = blend_weights(sources)
-            depth = sum(weight[:, None] * part for weight, part in zip(weights, depths.values(), strict=True))
+            depth = np.einsum("tc,tpcl->pcl", weights, np.stack(list(depths.values())))
             bands = np.array([response.planck_constants() for response in read_responses(sources, name)])
         has_ozone = [len(parts[3]) > 0 for parts in teachers["Meteosat-10"].regressions]
         save_fitted(

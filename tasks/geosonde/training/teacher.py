@@ -113,7 +113,8 @@ def _averaging_weights(given: Array, fixed: Array) -> Array:
     neighbours = np.concatenate([[2 * fixed[0] - fixed[1]], fixed, [2 * fixed[-1] - fixed[-2]]])
     upper, lower = given[:-1], given[1:]
     for layer in range(len(fixed)):
-        above, centre, below = neighbours[layer], *np.minimum(neighbours[layer + 1 : layer + 3], given[-1])
+        above = neighbours[layer]
+        centre, below = np.minimum(neighbours[layer + 1 : layer + 3], given[-1])
         near = (lower - centre) / (lower - upper)
         if above < centre:
             start, stop = np.maximum(above, upper), np.minimum(centre, lower)

@@ -1,0 +1,1 @@
+"""Measurements, run by `make bench`. docs/figures.md has the results."""
