@@ -12,7 +12,7 @@ from geosonde.inputs.fitted import load_climatology, load_model
 from geosonde.physics import rtm
 from geosonde.physics.constants import LEVELS
 
-_RUNS = 9
+_RUNS = 25
 
 
 def main() -> None:

@@ -131,7 +131,7 @@ def simulate(
     if not usable.all():  # the kernel takes only finite numbers
         surface, skin, angle = (np.where(usable, a, b) for a, b in ((surface, 1e3), (skin, 280), (angle, 0)))
         emissivities = np.nan_to_num(emissivities)
-    np.nan_to_num(profiles, copy=False, nan=250.0)
+    profiles[np.isnan(profiles)] = 250
     levels = np.nan_to_num(levels, nan=-1.0)
     result = rtm.simulate(
         model,
@@ -163,11 +163,7 @@ def simulate(
 
 
 def _jacobian_variables(result: rtm.Simulation, order: Array) -> dict:
-    by_profile = result.profile_jacobian
-    if len(order) == 1 and np.array_equal(order[0], np.arange(order.shape[1])[::-1]):
-        by_profile = by_profile[..., ::-1]
-    elif np.any(np.diff(order) != 1):
-        by_profile = np.take_along_axis(by_profile, np.argsort(order)[:, None, None, :], axis=-1)
+    by_profile = _in_order(result.profile_jacobian, np.argsort(order))
     units = {"temperature": "K K-1", "specific_humidity": "K (kg/kg)-1", "ozone": "K (kg/kg)-1"}
     return {
         f"{name}_jacobian": (("profile", "channel", "level"), by_profile[:, :, quantity], {"units": unit})
@@ -196,8 +192,16 @@ def _arrange(pressure: ArrayLike, **quantities: ArrayLike) -> tuple[Array, Array
     order = np.argsort(levels, axis=1, kind="stable")
     profiles = np.empty((count, len(arrays), levels.shape[1]), np.float32)
     for quantity, values in enumerate(arrays.values()):
-        profiles[:, quantity] = values[:, order[0]] if len(order) == 1 else np.take_along_axis(values, order, axis=1)
+        profiles[:, quantity] = _in_order(values, order)
     return np.take_along_axis(levels, order, axis=1).astype(float), profiles, order
+
+
+def _in_order(values: Array, order: Array) -> Array:
+    """Return values with their last axis in a (profile, level) or (1, level) order, copying only if need be."""
+    steps = np.diff(order)
+    if np.all(steps == 1) or np.all(steps == -1):
+        return values[..., :: steps.flat[0] if steps.size else 1]
+    return np.take_along_axis(values, order.reshape(len(order), *[1] * (values.ndim - 2), -1), axis=-1)
 
 
 def _drop_buried_gaps(levels: Array, profiles: Array, surface: Array) -> tuple[Array, Array]:

@@ -119,7 +119,7 @@ def simulate(
         brightness_temperature=np.empty((count, channels), np.float32),
         surface_terms=np.empty((3, count, channels), np.float32),
         surface_jacobian=np.empty((2, count, channels), np.float32),
-        profile_jacobian=np.zeros((levels, 3 * channels, count * jacobians), np.float32),
+        profile_jacobian=np.empty((levels, 3 * channels, count * jacobians), np.float32),
         optical_depth=np.empty((count * layers, channels, N_LAYERS), np.float32),
         layer_temperature=np.empty((count * layers, N_LAYERS), np.float32),
     )

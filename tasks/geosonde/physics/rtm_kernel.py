@@ -11,7 +11,7 @@ from numba import njit
 
 from geosonde.physics.constants import LEVELS, N_LAYERS, Array
 
-LANES = 64
+LANES = 128
 # What a predictor is a product of: the secant, then temperature, humidity and ozone in the layer, then the same
 # three summed along the path from space.
 _N_VARIABLES = 7
@@ -40,7 +40,7 @@ class Outputs(NamedTuple):
     brightness_temperature: Array  # (profile, channel)
     surface_terms: Array  # (3, profile, channel): transmittance, upwelling, downwelling
     surface_jacobian: Array  # (2, profile, channel): skin temperature, emissivity
-    profile_jacobian: Array  # (level, quantity and channel, profile), zero on entry
+    profile_jacobian: Array  # (level, quantity and channel, profile)
     optical_depth: Array  # (profile, channel, layer)
     layer_temperature: Array  # (profile, layer)
 
@@ -211,23 +211,28 @@ def _sweep_down(
 @_compiled
 def _sweep_up(shares: Array, work: Array, ends: Array, by_depth: Array, by_temperature: Array) -> None:
     """Find the brightness temperature's derivatives by each layer's regressed depth and emitting temperature."""
-    depth, passed, source, source_slope = work[_DEPTH], work[_PASSED], work[_SOURCE], work[_SOURCE_SLOPE]
-    to_space, down = work[_TO_SPACE], work[_DOWN]
     # `rising` enters the layer from below; `reflected` is the part of what leaves it downward that reaches space.
-    rising, reflected, scale = ends[_LEAVING], ends[_REFLECTED], ends[_KELVIN_PER_RADIANCE]
+    # They are copies, which the compiler knows to overlap nothing else.
+    rising, reflected, scale = ends[_LEAVING].copy(), ends[_REFLECTED].copy(), ends[_KELVIN_PER_RADIANCE].copy()
+    results = np.empty((2, LANES), f32)
     for layer in range(N_LAYERS - 1, -1, -1):
         for lane in range(LANES):
-            direct = to_space[layer, lane] * (source[layer, lane] - rising[lane])
-            indirect = reflected[lane] * (source[layer, lane] - down[layer, lane])
-            by_depth[layer, lane] = scale[lane] * passed[layer, lane] * (direct + indirect)
+            passed, source, to_space = (
+                work[_PASSED, layer, lane],
+                work[_SOURCE, layer, lane],
+                work[_TO_SPACE, layer, lane],
+            )
+            excess, share = source - rising[lane], shares[layer, lane]
+            change = to_space * excess + reflected[lane] * (source - work[_DOWN, layer, lane])
+            results[0, lane] = scale[lane] * passed * change * (share if work[_DEPTH, layer, lane] > f32(0) else f32(0))
+            seen = (to_space + reflected[lane]) * (f32(1) - passed)
+            results[1, lane] = scale[lane] * seen * work[_SOURCE_SLOPE, layer, lane]
+            rising[lane] += excess * (f32(1) - passed)
+            reflected[lane] = max(reflected[lane] * passed, f32(1e-12))
         for lane in range(LANES):
-            by_depth[layer, lane] *= shares[layer, lane] * f32(depth[layer, lane] > 0)
+            by_depth[layer, lane] = results[0, lane]
         for lane in range(LANES):
-            seen = (to_space[layer, lane] + reflected[lane]) * (f32(1) - passed[layer, lane])
-            by_temperature[layer, lane] = scale[lane] * seen * source_slope[layer, lane]
-        for lane in range(LANES):
-            rising[lane] += (source[layer, lane] - rising[lane]) * (f32(1) - passed[layer, lane])
-            reflected[lane] = max(reflected[lane] * passed[layer, lane], f32(1e-12))
+            by_temperature[layer, lane] = results[1, lane]
 
 
 @_compiled
@@ -238,18 +243,21 @@ def _chain_layer(
 
     `below` carries the effect that a layer has, through the paths, on the layers under it.
     """
-    channels = len(tables.planck)
+    channels, per_path, per_mean = len(tables.planck), np.empty(LANES, f32), np.empty(LANES, f32)
     for quantity in range(3):
-        weight = tables.path_weight[quantity, layer]
+        weight, direct = tables.path_weight[quantity, layer], f32(quantity == 0)
+        for lane in range(LANES):
+            per_path[lane], per_mean[lane] = (
+                f32(1) / paths[quantity, layer, lane],
+                f32(1) / means[quantity, layer, lane],
+            )
         for channel in range(channels):
             row = quantity * channels + channel
             path_row = row + 3 * channels
-            direct = f32(quantity == 0)
             for lane in range(LANES):
-                along_path = slopes[path_row, lane] / paths[quantity, layer, lane]
-                below[row, lane] += swept[0, channel, layer, lane] * along_path
+                below[row, lane] += swept[0, channel, layer, lane] * slopes[path_row, lane] * per_path[lane]
             for lane in range(LANES):
-                own = swept[0, channel, layer, lane] * slopes[row, lane] / means[quantity, layer, lane]
+                own = swept[0, channel, layer, lane] * slopes[row, lane] * per_mean[lane]
                 jacobian[row, lane] = own + weight * below[row, lane] + direct * swept[1, channel, layer, lane]
 
 
@@ -276,16 +284,21 @@ def _fill_jacobian(
     levels, rows, count = out.shape
     slopes, jacobian = np.empty((2 * rows, LANES), f32), np.empty((rows, LANES), f32)
     below, by_level = np.zeros((rows, LANES), f32), np.zeros((levels, LANES), f32)
-    used, offset = np.uint64(min(LANES, count - first)), np.uint64(first)  # unsigned indices need no wrapping
+    total = np.zeros((levels, rows, LANES), f32)  # summing in `out` would read fresh memory, at a page fault more
     for layer in range(N_LAYERS - 1, -1, -1):
         np.dot(tables.slope_weights[layer], predictors[layer], slopes)
         _chain_layer(layer, tables, slopes, means, paths, swept, below, jacobian)
         start, stop = _take_weights(layer, pieces, by_level)
-        for level in range(start, stop):
+        for level in range(np.uint64(start), np.uint64(max(start, stop))):  # unsigned indices need no wrapping
             for row in range(rows):
-                for lane in range(used):
-                    out[level, row, offset + lane] += by_level[level, lane] * jacobian[row, lane]
+                for lane in range(LANES):
+                    total[level, row, lane] += by_level[level, lane] * jacobian[row, lane]
             by_level[level] = 0
+    used, offset = np.uint64(min(LANES, count - first)), np.uint64(first)
+    for level in range(levels):
+        for row in range(rows):
+            for lane in range(used):
+                out[level, row, offset + lane] = total[level, row, lane]
 
 
 @_compiled
