@@ -17,7 +17,7 @@ def test_the_retrieval_improves_on_a_displaced_forecast(tmp_path):
     for name, limit in {"tpw": 0.85, "lpw_mid": 0.8, "lpw_high": 0.6, "lpw_low": 1.05}.items():
         assert ratios[name] <= limit, ratios
     assert np.isfinite(errors["tpw"][1][~cloudy]).mean() > 0.95
-    assert np.isfinite(errors["tpw"][1][cloudy]).mean() < 0.02
+    assert np.isfinite(errors["tpw"][1][cloudy]).mean() < 0.1  # atop the trade inversion it is as warm as the sea
     for kind in (cloudy, ~cloudy):
         before, after = (np.sqrt(np.nanmean(error[kind] ** 2)) for error in errors["toz"])
         print(before, after)

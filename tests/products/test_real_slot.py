@@ -118,4 +118,6 @@ def test_a_real_winter_noon_under_a_forecast_of_another_year(tmp_path):
     assert geosonde("process", tmp_path / "in", "--products", "cma", "--out", tmp_path).returncode == 0
     cloud = xr.load_dataset(next(tmp_path.glob("*CMA*"))).cma.values[window]
     assert np.nanmean(cloud[images["VIS006"] > 15]) > 0.99
-    assert np.mean(cloud[(images["VIS008"] < 2.5) & (images["IR_108"] > 281)] == 0) > 0.6  # dark, warm sea
+    gap = (images["VIS008"] < 4) & (images["IR_108"] > 281)  # dark, warm sea west of Ireland
+    assert gap.sum() > 300
+    assert np.mean(cloud[gap] == 0) > 0.6
