@@ -94,7 +94,8 @@ class DaskLane:
         if self._client is None or self._client.status != "running":
             self.close()
             self._client = self._connect(self._address, timeout=5, set_as_default=False)
-        return self._client.submit(run_apart, self._cache, step, task, limit, key=f"geosonde-{step}-{uuid4().hex}")
+        options = {"key": f"geosonde-{step}-{uuid4().hex}", "priority": -os.nice(0)}  # a reprocessing yields here too
+        return self._client.submit(run_apart, self._cache, step, task, limit, **options)
 
     def fault(self, error: BaseException) -> Result:
         """Return what an exception from the future means. Dask has already tried a dead worker's job elsewhere."""

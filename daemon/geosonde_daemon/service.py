@@ -56,7 +56,7 @@ class Service:
         self._stopping = self._reload_wanted = False
         self._free: dict[str, int] = {}
         self._raised: set[str] = set()
-        self._ages_trusted_from = 0.0
+        self._ages_trusted_from, self._damage_found = 0.0, ""
         self._manager: Manager | None = None
         self._turning, self._tidying = threading.Lock(), threading.Lock()
         self._in_use: frozenset[str] | None = None
@@ -102,7 +102,7 @@ class Service:
 
     def _work(self, damage: str) -> None:
         """Run one manager on one ledger."""
-        folders = self.folders
+        folders, self._damage_found = self.folders, ""
         folders.state.mkdir(parents=True, exist_ok=True)
         ledger, damage = open_ledger(folders, self.settings, damage)
         if damage:
@@ -119,6 +119,8 @@ class Service:
             try:
                 while not self._stopping:
                     ledger.verify(thorough=False)
+                    if self._damage_found:
+                        raise LedgerDamagedError(self._damage_found)
                     if thorough := time.monotonic() >= thorough_at:
                         thorough_at = time.monotonic() + _THOROUGH_EVERY * self.settings.processing.scan_seconds
                     with self._turning:
@@ -224,6 +226,7 @@ class Service:
             with self._turning:  # a leap of the clock starts a round at once, perhaps before the loop has seen it
                 self._follow_clock(now := Moment.now())
             with Ledger(self.folders.ledger) as ledger:
+                ledger.verify(thorough=True)  # the main loop's connection can be served from memory for a long time
                 work = Housekeeping(self.settings, self.folders, ledger, in_use, self.vitals.newest_image, now.wall)
                 work.stopping = lambda: self._manager is not manager
                 trusted = time.monotonic() >= self._ages_trusted_from
@@ -240,6 +243,9 @@ class Service:
             problem = next(iter(work.problems), "")
             if any(work.counts.values()):
                 log.info("tidied", **work.counts)
+        except LedgerDamagedError as error:
+            self._damage_found, problem = str(error) * (self._manager is manager), ""
+            self._alarm.ring()
         except (ServiceError, OSError) as error:
             problem = str(error)
         finally:

@@ -4,6 +4,7 @@ import bz2
 import os
 import shutil
 import threading
+from contextlib import closing
 
 import pytest
 from watchdog.events import EventsLostEvent
@@ -14,15 +15,19 @@ from geosonde.simulation.hrit_writer import Service
 from geosonde_daemon.records import Moment
 from geosonde_daemon.scanner import Scanner
 from geosonde_daemon.watching import Watcher
-from tests.support.site import AREA, Site, at, same_values
+from tests.support.site import AREA, Site, at, same_values, until
 
 
-@pytest.fixture(scope="module")
-def site(tmp_path_factory, supply):
-    """One daemon that scans so seldom that only events can wake it. Each test has slots of its own."""
-    with Site(
-        tmp_path_factory.mktemp("arrival"), supply, "processing.scan_seconds=3600", "health.loop_seconds=0"
-    ) as site:
+_WAKING = {
+    "events alone": ("processing.scan_seconds=3600", "health.loop_seconds=0"),
+    "no events": ("processing.scan_seconds=0.2", "processing.use_events=false"),
+}
+
+
+@pytest.fixture(scope="module", params=_WAKING)
+def site(request, tmp_path_factory, supply):
+    """One daemon for each way of being woken. Each test has slots of its own."""
+    with Site(tmp_path_factory.mktemp("arrival"), supply, *_WAKING[request.param]) as site:
         yield site.give_forecast().start()
 
 
@@ -82,7 +87,7 @@ def test_a_finished_slot_is_not_repeated_when_its_files_are_announced_again(site
     assert runs(site, 8) == 1
 
 
-def test_events_go_on_after_the_folder_is_deleted_and_made_again(site):
+def test_files_are_found_after_the_folder_is_deleted_and_made_again(site):
     site.until(lambda: shutil.rmtree(site.folders.satellite, ignore_errors=True) or True)
     site.give(10)
     site.reaches(10)
@@ -90,7 +95,7 @@ def test_events_go_on_after_the_folder_is_deleted_and_made_again(site):
     site.reaches(11)
 
 
-def test_a_mount_without_events_and_a_late_segment(make_site):
+def test_a_late_segment_remakes_a_flagged_slot(make_site):
     site = (
         make_site("processing.use_events=false", "processing.scan_seconds=0.2", "satellite.timeout_seconds=1")
         .give_forecast()
@@ -103,6 +108,17 @@ def test_a_mount_without_events_and_a_late_segment(make_site):
     deliver(held, site.folders.satellite)
     site.until(lambda: not site.reaches(1).degradation)
     assert (site.attributes(1)["degradation"], runs(site, 1)) == ("none", 2)
+
+
+def test_events_resume_when_a_watched_folder_is_replaced(tmp_path):
+    (folder := tmp_path / "import").mkdir()
+    with closing(Watcher([folder], lambda: None)) as watcher:
+        watcher.take()
+        folder.rmdir()
+        folder.mkdir()
+        until(lambda: watcher.take()[1])
+        (folder / "file").touch()
+        until(lambda: str(folder / "file") in watcher.take()[0])
 
 
 def test_lost_events_ask_for_a_thorough_scan_which_finds_what_others_miss(tmp_path):

@@ -142,6 +142,20 @@ def test_a_damaged_or_deleted_ledger_is_rebuilt_without_repeating_a_slot(make_si
     assert site.record(1).state == "done"
 
 
+def test_a_ledger_damaged_under_the_running_daemon_is_noticed(make_site):
+    site = make_site("retention.interval_seconds=0.3").give_forecast().start()
+    site.give(1)
+    site.reaches(1)
+    with closing(sqlite3.connect(site.folders.ledger)) as ledger:
+        ledger.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    with site.folders.ledger.open("r+b") as file:
+        file.write(b"\xff" * 20_000)
+    site.until(lambda: site.log("ledger set aside and rebuilt"))
+    site.give(2)
+    site.until(lambda: len(site.log("slot done")) == 2)
+    assert len(site.log("job started", step="toz")) == 2
+
+
 def test_lost_work_is_made_again(make_site):
     site = make_site().give_forecast().start()
     site.until(lambda: len(site.log("job done")) == 2)

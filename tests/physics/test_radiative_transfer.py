@@ -68,6 +68,24 @@ def test_simulate_matches_crtm_but_for_its_lower_carbon_dioxide():
     assert np.all(np.sqrt(np.mean(error**2, axis=0)) < [0.2] * 7 + [0.35])
 
 
+def test_limb_darkening_is_nearer_to_arts_than_the_teachers_is():
+    with np.load(real("rtm/reference/arts_garand42_seviri_m09.npz")) as arts:
+        order = np.argsort(arts["p_level"])
+        pressure, zenith, expected = arts["p_level"][order], arts["zenith"], arts["bt"][:, 0] - arts["bt"][:, 1]
+        temperature, water, ozone = (arts[name][:, order] for name in ("t", "h2o_vmr", "o3_vmr"))
+    air = pressure, temperature, 0.622 * water / (1 - 0.378 * water), ozone * 1e6 / OZONE_PPMV
+    far, near = (
+        geosonde.simulate("Meteosat-9", *air, pressure[-1], temperature[:, -1], 1, angle) for angle in zenith[:2]
+    )
+    error = ((far - near).brightness_temperature.values - expected).mean(axis=0)  # from 62.6° to 67.6°
+    odps, ones = read_odps(real("rtm/crtm"), "seviri_m09"), np.ones(len(temperature))
+    case = pressure, np.stack(air[1:], axis=1), pressure[-1] * ones, temperature[:, -1], ones[:, None]
+    far, near = (teacher.simulate_levels(odps, *case, angle * ones) for angle in zenith[:2])
+    taught = (far - near - expected).mean(axis=0)
+    print(error, taught)
+    assert np.all(np.abs(error / taught)[[1, 2, 4, 7]] < 0.5)
+
+
 def test_jacobians_match_crtm():
     cases = reference("seviri_m10")
     ours, near = on_crtm_cases(cases, jacobians=True), cases["zenith"] <= 65
