@@ -109,7 +109,7 @@ def _disturb(site, number, fate, chance):
     site.reaches(number, "failed" if fate == "no epilogue" else "done", "epilogue" if fate == "no epilogue" else "")
     if fate == "late file":
         deliver(held, site.folders.satellite)
-        site.until(lambda: not site.reaches(number).degradation)
+        site.until(lambda: site.reaches(number).completeness == 1)
         files |= held
     return {} if fate == "no epilogue" else files
 
