@@ -15,7 +15,7 @@ from geosonde.steps.task import Slot
 from geosonde_daemon.ledger import Ledger
 
 _FILES, _SLOTS = 50_000, 365 * 96
-_WINDOW = 620  # s, long enough to hold a round of housekeeping and two thorough scans
+_WINDOW = 600  # s, long enough to hold a round of housekeeping and a thorough scan
 
 
 def main() -> None:
@@ -46,9 +46,11 @@ def main() -> None:
         for number in range(2, 12):
             last = site.give(number, without="EPI")
             time.sleep(1)
+            sent = time.monotonic()
             deliver(last, site.folders.satellite)
-            sent = time.time()
-            delays.append(site.reaches(number).jobs["scene"].started - sent)
+            site.until(lambda number=number: site.record(number).jobs["scene"].started)
+            delays.append(time.monotonic() - sent)
+            site.reaches(number)
         print(f"last file to first job: median {statistics.median(delays):.2f} s, most {max(delays):.2f} s")
 
 

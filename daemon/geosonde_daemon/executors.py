@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
-from pebble import ProcessExpired, ProcessPool
+from pebble import CONSTS, ProcessExpired, ProcessPool
 
 from geosonde.errors import SettingsError
 from geosonde.settings import Processing
@@ -26,6 +26,7 @@ from geosonde_daemon.worker import Result
 
 _JOBS_IN_A_LIFE = 400  # a worker is then replaced, in case a library leaks
 _START_UP = 120.0  # s allowed to a new worker, beyond the job's own limit
+CONSTS.sleep_unit = 0.3  # s between pebble's looks for a dead worker; its default is most of our idle load
 
 
 class Lane(Protocol):

@@ -28,8 +28,13 @@ class Item(NamedTuple):
     """A file, or a folder that goes as a whole."""
 
     came: float
-    path: Path
+    name: str  # as text, which is cheaper to make, and most items are only dated
     version: tuple[int, int]
+
+    @property
+    def path(self) -> Path:
+        """Where it is."""
+        return Path(self.name)
 
 
 @dataclass
@@ -119,7 +124,7 @@ class Housekeeping:
     def _archived(self) -> Iterator[Item]:
         """Yield the archive's files. A checksum goes with its file."""
         for item in _files(self.folders.archive):
-            if item.path.suffix != archive.CHECKSUM or not item.path.with_suffix("").exists():
+            if not item.name.endswith(archive.CHECKSUM) or not item.path.with_suffix("").exists():
                 yield item
 
     def _old_logs(self) -> Iterator[Item]:
@@ -178,12 +183,12 @@ class Housekeeping:
         return False
 
 
-def _item(path: Path) -> Item | None:
+def _item(path: Path | str) -> Item | None:
     try:
-        status = path.lstat()
+        status = os.lstat(path)
     except OSError:
         return None
-    return Item(status.st_ctime, path, (status.st_ino, status.st_mtime_ns))
+    return Item(status.st_ctime, str(path), (status.st_ino, status.st_mtime_ns))
 
 
 def _children(folder: Path) -> Iterator[Item]:
@@ -197,7 +202,7 @@ def _files(root: Path) -> Iterator[Item]:
     for folder, inner, names in os.walk(root):
         links = [name for name in inner if Path(folder, name).is_symlink()]
         inner[:] = [name for name in inner if name not in links and _device(Path(folder, name)) == device]
-        yield from filter(None, (_item(Path(folder, name)) for name in names))
+        yield from filter(None, (_item(f"{folder}/{name}") for name in names))
 
 
 def _device(path: Path) -> int | None:

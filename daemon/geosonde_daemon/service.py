@@ -31,7 +31,7 @@ from geosonde_daemon.site_tasks import Commands, Followups
 from geosonde_daemon.waking import Alarm, handling
 from geosonde_daemon.watching import Watcher
 
-_THOROUGH_EVERY = 60  # scans
+_THOROUGH_EVERY = 120  # scans
 _LONGEST_SLEEP = 10.0  # s; the loop turns even if the scheduler has stopped
 _LEAP = 600.0  # s
 _DISTRUST = 86400.0  # s without removal by age after the clock leaps ahead, as then everything looks old

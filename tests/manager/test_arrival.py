@@ -17,7 +17,6 @@ from geosonde_daemon.scanner import Scanner
 from geosonde_daemon.watching import Watcher
 from tests.support.site import AREA, Site, at, same_values, until
 
-
 _WAKING = {
     "events alone": ("processing.scan_seconds=3600", "health.loop_seconds=0"),
     "no events": ("processing.scan_seconds=0.2", "processing.use_events=false"),

@@ -95,7 +95,13 @@ class Evidence:
     @cached_property
     def shortwave(self) -> Array:
         """The departure of 10.8 less 3.9 µm, with the part that humidity explains taken out."""
-        return self._departure("shortwave") + _SHORTWAVE_PER_SPLIT * np.nan_to_num(self.split)
+        return self._departure("shortwave") + _SHORTWAVE_PER_SPLIT * self.split_from_humidity
+
+    @cached_property
+    def split_from_humidity(self) -> Array:
+        """The part of `split` that humidity can explain: drier air closes only most of the simulated split."""
+        simulated = np.maximum(self.view.simulated["window"] - self.view.simulated["split"], 0)
+        return np.nan_to_num(np.maximum(self.split, -0.75 * simulated))
 
     @cached_property
     def sand(self) -> Array:
@@ -161,7 +167,8 @@ def _split_window_cirrus(pixels: Evidence) -> Array:
 
 def _shortwave_cirrus(pixels: Evidence) -> Array:
     """At night, warm ground shows through thin or broken cloud more at 3.9 µm, which is noise in cold scenes."""
-    shortwave = pixels.shortwave - _SHORTWAVE_PER_SPLIT * np.fmin(pixels.split, 0)  # opaque cloud narrows the split
+    # Opaque cloud narrows the split too, which must not count toward cirrus.
+    shortwave = pixels.shortwave - _SHORTWAVE_PER_SPLIT * np.minimum(pixels.split_from_humidity, 0)
     allowed = f32(1) + f32(1.5) * (pixels.arid | pixels.coast)
     return _where(pixels.night & (pixels.window > 250), (-shortwave - allowed) / 2)
 
@@ -175,7 +182,8 @@ def _shortwave_low_cloud(pixels: Evidence) -> Array:
     """Small droplets emit poorly at 3.9 µm. So does sand, but it does at 8.7 µm too. Sun can only hide the sign."""
     allowed = f32(_SHORTWAVE_MODEL_BIAS + 1.7) + f32(0.5) * pixels.slant + f32(2) * pixels.arid
     sand = np.where(pixels.arid, pixels.sand, np.maximum(pixels.sand - pixels.slant, 0))  # slanted cloud mimics it
-    margin = pixels.shortwave - 0.35 * sand - allowed
+    chill = np.clip(pixels.correction - pixels.warmth, 0, 4)  # a weak sign counts for more where it is cold too
+    margin = pixels.shortwave - 0.35 * sand + 0.3 * chill - allowed
     beyond_any_desert = pixels.view.observed["silicate"] - pixels.view.observed["shortwave"] - 2.5
     margin = np.where(pixels.arid, np.minimum(margin, beyond_any_desert), margin)
     # 3.9 µm is noisy and fog lies in sheets, so the neighbours must agree.
