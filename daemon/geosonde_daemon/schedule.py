@@ -15,6 +15,7 @@ from geosonde.errors import SettingsError
 from geosonde_daemon.records import Moment
 
 _DAYS = "sun", "mon", "tue", "wed", "thu", "fri", "sat"
+Entry = tuple[Callable[[], object], Callable[[], BaseTrigger]]  # a call, and what makes its trigger
 _LEAST_STEP = 5.0  # s; the schedule absorbs smaller ones
 
 
@@ -71,12 +72,12 @@ class Schedule:
             executors={"default": ThreadPoolExecutor(16)},
             job_defaults={"misfire_grace_time": None, "coalesce": True},  # late is better than never
         )
-        self._entries: Mapping[str, tuple[Callable[[], None], Callable[[], BaseTrigger]]] = {}
+        self._entries: Mapping[str, Entry] = {}
         self._offset = _clock_offset(Moment.now())
         self._scheduler.start()
 
-    def replace(self, entries: Mapping[str, tuple[Callable[[], None], Callable[[], BaseTrigger]]]) -> None:
-        """Keep to these calls from now on. Each has a maker of its trigger, by name."""
+    def replace(self, entries: Mapping[str, Entry]) -> None:
+        """Keep to these calls from now on."""
         self._entries = entries
         self._scheduler.remove_all_jobs()
         for name, (call, trigger) in entries.items():

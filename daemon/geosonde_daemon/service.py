@@ -2,7 +2,6 @@
 
 import math
 import signal
-import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -12,13 +11,13 @@ from geosonde import __version__
 from geosonde.errors import ServiceError, SettingsError
 from geosonde.settings import Settings
 from geosonde_daemon import health, logs, schedule, web
+from geosonde_daemon.caretaker import Caretaker
 from geosonde_daemon.check import check_startable
 from geosonde_daemon.configuration import Source
 from geosonde_daemon.executors import Executor
 from geosonde_daemon.folders import Folders, holding
-from geosonde_daemon.housekeeping import Housekeeping
 from geosonde_daemon.journal import Journal, Observer
-from geosonde_daemon.ledger import Ledger, LedgerDamagedError, LedgerUnavailableError
+from geosonde_daemon.ledger import LedgerDamagedError, LedgerUnavailableError
 from geosonde_daemon.logs import log
 from geosonde_daemon.manager import Manager, Workplace
 from geosonde_daemon.metrics import Metrics
@@ -33,8 +32,7 @@ from geosonde_daemon.watching import Watcher
 
 _THOROUGH_EVERY = 120  # scans
 _LONGEST_SLEEP = 10.0  # s; the loop turns even if the scheduler has stopped
-_LEAP = 600.0  # s
-_DISTRUST = 86400.0  # s without removal by age after the clock leaps ahead, as then everything looks old
+_REPLACING = 30.0  # s that whoever removed an import folder has to put another there, before we do
 _NEEDS_RESTART = {
     "paths": {"var", "satellite", "nwp", "export", "archive"},
     "processing": {"workers", "executor", "dask_scheduler", "use_events"},
@@ -56,10 +54,8 @@ class Service:
         self._stopping = self._reload_wanted = False
         self._free: dict[str, int] = {}
         self._raised: set[str] = set()
-        self._ages_trusted_from, self._damage_found = 0.0, ""
-        self._manager: Manager | None = None
-        self._turning, self._tidying = threading.Lock(), threading.Lock()
-        self._in_use: frozenset[str] | None = None
+        self._caretaker = Caretaker(self.folders, self.vitals, self._alarm.ring)
+        self._import_seen = time.monotonic()
 
     def stop(self) -> None:
         """Ask for a clean stop."""
@@ -89,54 +85,55 @@ class Service:
             self._watcher = stack.enter_context(closing(Watcher(watched, self._alarm.ring)))
             self._schedule = stack.enter_context(closing(schedule.Schedule()))
             self._set_schedule()
-            self._on_ready, damage = on_ready, ""
-            while not self._stopping:
-                try:
-                    self._work(damage)
-                except LedgerDamagedError as error:
-                    damage = str(error)
-                except (LedgerUnavailableError, OSError) as error:  # on a full disk, wait for room
-                    self.vitals.troubles["ledger"] = str(error)
-                    self._alarm.sleep_until(min(self._beat(), time.monotonic() + 2))
+            self._on_ready = on_ready
+            self._keep_working()
         log.info("stopped")
 
+    def _keep_working(self) -> None:
+        damage = ""
+        while not self._stopping:
+            try:
+                self._work(damage)
+            except LedgerDamagedError as error:
+                damage = str(error)
+            except (LedgerUnavailableError, OSError) as error:  # on a full disk, wait for room
+                damage, self.vitals.troubles["ledger"] = "", str(error)
+                self._alarm.sleep_until(min(self._beat(), time.monotonic() + 2))
+
     def _work(self, damage: str) -> None:
-        """Run one manager on one ledger."""
-        folders, self._damage_found = self.folders, ""
+        """Run one manager on one ledger. `damage` is what ended the last."""
+        folders = self.folders
         folders.state.mkdir(parents=True, exist_ok=True)
         ledger, damage = open_ledger(folders, self.settings, damage)
         if damage:
             self.vitals.notices["ledger_rebuilt"] = damage
         with ledger, closing(Executor(self.settings.processing, folders.cache, self._alarm.ring)) as executor:
-            scanner = Scanner(
-                {folders.nwp: True} | ({} if folders.satellite == folders.nwp else {folders.satellite: False})
-            )
+            scanner = Scanner({folders.satellite: False, folders.nwp: True})  # if they are one, it holds both
+            place = Workplace(folders.work, folders.cache, folders.export)
             journal = Journal(ledger, [*self._observers, self._followups])
-            manager = Manager(
-                self.settings, Workplace(folders.work, folders.cache, folders.export), scanner, journal, executor
-            )
+            manager = Manager(self.settings, place, scanner, journal, executor)
             thorough_at = 0.0
             try:
                 while not self._stopping:
                     ledger.verify(thorough=False)
-                    if self._damage_found:
-                        raise LedgerDamagedError(self._damage_found)
                     if thorough := time.monotonic() >= thorough_at:
                         thorough_at = time.monotonic() + _THOROUGH_EVERY * self.settings.processing.scan_seconds
-                    with self._turning:
-                        self._manager, self._in_use = manager, None
+                    with self._caretaker.turning(manager):
                         wake_at = self._turn(manager, Moment.now(), thorough)
                     self._alarm.sleep_until(min(wake_at, self._beat()))
                 self._notifier.send("STOPPING=1")
                 manager.release()
             finally:
-                self._manager = None
+                self._caretaker.leave()
 
     def _turn(self, manager: Manager, now: Moment, thorough: bool) -> float:
         if self._reload_wanted:
             self._reload(manager)
-        self._follow_clock(now)
-        if manager.scanner.errors:
+        if step := self._schedule.follow_clock(now):
+            log.warning("the clock was set", seconds=round(step))
+        if not manager.scanner.errors:
+            self._import_seen = now.monotonic
+        elif now.monotonic - self._import_seen > _REPLACING:
             with suppress(ServiceError):  # the scan goes on reporting it
                 self.folders.create()
         hints, lost = self._watcher.take()
@@ -158,12 +155,6 @@ class Service:
             self._on_ready()
         return min(wake_at, self._quarantine.sweep(now.monotonic, self.settings.satellite, manager.in_use))
 
-    def _follow_clock(self, now: Moment) -> None:
-        if step := self._schedule.follow_clock(now):
-            log.warning("the clock was set", seconds=round(step))
-            if step > _LEAP:
-                self._ages_trusted_from = now.monotonic + _DISTRUST
-
     def _beat(self) -> float:
         """Record that the loop has turned, log changes in health, and return when the next beat is due."""
         now = self.vitals.heartbeat = time.monotonic()
@@ -171,9 +162,10 @@ class Service:
         findings = dict(health.alarms(self.vitals, self.settings, self._free, now))
         if findings.keys() != self._raised:
             for check in findings.keys() - self._raised:
-                log.error(
-                    "alarm raised", check=check, **({} if check == "failing_jobs" else {"reason": findings[check]})
-                )
+                # A failing job has logged its own reason.
+                log.error("alarm raised", check=check, **{"reason": findings[check]} if check != "failing_jobs" else {})
+            if "low_disk" in findings.keys() - self._raised:
+                self._caretaker.start_round()
             for check in self._raised - findings.keys():
                 log.info("alarm cleared", check=check)
             self._raised = set(findings)
@@ -200,59 +192,15 @@ class Service:
 
     def _set_schedule(self) -> None:
         settings = self.settings
-        entries = {
+        entries: dict[str, schedule.Entry] = {
             "scan": (self._alarm.ring, partial(schedule.every, settings.processing.scan_seconds)),
-            "housekeeping": (self._start_tidying, partial(schedule.every, settings.retention.interval_seconds)),
+            "housekeeping": (self._caretaker.start_round, partial(schedule.every, settings.retention.interval_seconds)),
         }
         for name, task in settings.tasks.items():
             if task.cron:
-                entries[f"task {name}"] = (
-                    partial(self._commands.run, name, task),
-                    partial(schedule.cron, name, task.cron),
-                )  # type: ignore[assignment]
+                run = partial(self._commands.run, name, task)
+                entries[f"task {name}"] = run, partial(schedule.cron, name, task.cron)
         self._schedule.replace(entries)
-
-    def _start_tidying(self) -> None:
-        if self._manager and self._tidying.acquire(blocking=False):  # a long round lets the next ones pass
-            threading.Thread(target=self._tidy, args=(self._manager,), name="housekeeping", daemon=True).start()
-
-    def _tidy(self, manager: Manager) -> None:
-        def in_use() -> frozenset[str]:
-            with self._turning:
-                self._in_use = manager.in_use() if self._in_use is None else self._in_use
-                return self._in_use
-
-        try:
-            with self._turning:  # a leap of the clock starts a round at once, perhaps before the loop has seen it
-                self._follow_clock(now := Moment.now())
-            with Ledger(self.folders.ledger) as ledger:
-                ledger.verify(thorough=True)  # the main loop's connection can be served from memory for a long time
-                work = Housekeeping(self.settings, self.folders, ledger, in_use, self.vitals.newest_image, now.wall)
-                work.stopping = lambda: self._manager is not manager
-                trusted = time.monotonic() >= self._ages_trusted_from
-                self.vitals.notices["clock"] = (
-                    "" if trusted else "the clock leapt ahead: nothing is removed by age for a day"
-                )
-                if trusted:
-                    work.by_age()
-                work.by_space()
-                if trusted and (days := self.settings.retention.ledger_days):
-                    with self._turning:
-                        images, sources = set(manager.deliveries.by_image), set(manager.scanner.files)
-                    ledger.prune(work.now - days * 86400, images, sources)
-            problem = next(iter(work.problems), "")
-            if any(work.counts.values()):
-                log.info("tidied", **work.counts)
-        except LedgerDamagedError as error:
-            self._damage_found, problem = str(error) * (self._manager is manager), ""
-            self._alarm.ring()
-        except (ServiceError, OSError) as error:
-            problem = str(error)
-        finally:
-            self._tidying.release()
-        self.vitals.notices["housekeeping"] = problem
-        if problem:
-            log.error("housekeeping incomplete", reason=problem)
 
 
 def _keeping_fixed(old: Settings, new: Settings) -> tuple[Settings, list[str]]:
