@@ -27,10 +27,11 @@ bench: $(VENV)/.tools
 	$(BIN)/python -m benchmarks.idle
 
 # The built wheel, in an empty environment outside the checkout.
-wheel-check: $(VENV)/.tools
+wheel-check:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
-	$(BIN)/python -m build --wheel --outdir "$$place" . >/dev/null; \
-	$(PYTHON) -m venv "$$place/env"; cd "$$place"; \
+	$(PYTHON) -m venv "$$place/env"; \
+	"$$place/env/bin/python" -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$$place" .; \
+	cd "$$place"; \
 	env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile geosonde-*.whl; \
 	env/bin/geosonde demo demo --once --set log.level=warning; \
 	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 9

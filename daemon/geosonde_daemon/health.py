@@ -38,6 +38,7 @@ class Vitals(Observer):
     last_product: dict[tuple[str, str], float] = field(default_factory=dict)  # by feed and region
     newest_image: datetime | None = None
     forecast_until: datetime | None = None
+    reading_forecasts: bool = False  # so `forecast_until` is about to change
     newest_done: dict[tuple[str, str], tuple[Slot, list[str]]] = field(default_factory=dict)  # with its degradation
     failing: dict[JobKey, tuple[str, float]] = field(default_factory=dict)  # with the reason, and since when
     bad_forecasts: dict[str, str] = field(default_factory=dict)
@@ -104,10 +105,11 @@ def alarms(vitals: Vitals, settings: Settings, free: Mapping[str, int], now: flo
     if limits.loop_seconds and now - vitals.heartbeat > limits.loop_seconds:
         found.append(Finding("stuck_loop", f"the main loop has not turned for {now - vitals.heartbeat:.0f} s"))
     image, until = vitals.newest_image, vitals.forecast_until
-    if limits.forecast_hours and image and until and until - image < timedelta(hours=limits.forecast_hours):
+    judged = limits.forecast_hours and not vitals.reading_forecasts
+    if judged and image and until and until - image < timedelta(hours=limits.forecast_hours):
         message = f"the forecast ends at {until:%Y-%m-%d %H:%M}, and the newest image is of {image:%Y-%m-%d %H:%M}"
         found.append(Finding("forecast_running_out", message))
-    elif limits.forecast_hours and image and not until and now - vitals.started > settings.nwp.wait_seconds:
+    elif judged and image and not until and now - vitals.started > settings.nwp.wait_seconds:
         found.append(Finding("forecast_running_out", "there is no forecast"))
     for key, (reason, since) in list(vitals.failing.items())[-10:]:
         # A satellite that has left service has no later slot to clear its last failure.

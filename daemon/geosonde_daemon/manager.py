@@ -46,7 +46,7 @@ class Manager:
         self._slot_settings: dict[tuple[str, str], Settings] = {}
         self._holdings: dict[Slot, Holding | None] = {}
         self._made: dict[str, list[str]] = {}  # the stores of each forecast file that is still there
-        self._plan_at, self._must_scan = 0.0, True
+        self._plan_at, self._must_scan, self.is_reading_forecasts = 0.0, True, False
         self._slots = set(journal.recover(Moment.now()))  # to be planned
         self._sources = journal.unfinished_sources()  # the same, of forecast files
 
@@ -145,6 +145,7 @@ class Manager:
                 wake_at = min(wake_at, start_at)
         sources.sort(key=lambda path: -self.scanner.files[path].arrived)
 
+        self.is_reading_forecasts = pending
         facts, slots = facts._replace(forecasts_pending=pending), []
         for slot in sorted(self._slots, key=lambda slot: (-slot.time.timestamp(), slot)):
             plan = self._plan_slot(slot, facts)

@@ -142,6 +142,7 @@ class Service:
         self.vitals.troubles["import"] = "; ".join(manager.scanner.errors[:3])
         if not manager.journal.trouble:
             self._followups.recorded()
+        self.vitals.reading_forecasts = manager.is_reading_forecasts
         self.vitals.forecast_until = until = max((step.valid for step in manager.stores), default=None)
         self._metrics.forecast_until.set(until.timestamp() if until else math.nan)
         self._metrics.open_slots.set(len(manager.journal.open_slots()))

@@ -134,7 +134,9 @@ def test_health_by_hand():
     close(9, State.FAILED)
     settings = Settings(health={"product_seconds": 0})
     assert raised() == ["forecast_running_out", "failing_jobs"]
-    vitals.forecast_until = at(24)
+    vitals.reading_forecasts = True
+    assert raised() == ["failing_jobs"]
+    vitals.forecast_until, vitals.reading_forecasts = at(24), False
     close(10, State.DONE)
     assert raised() == []
 
