@@ -24,7 +24,7 @@ from geosonde_daemon import health, schedule
 from geosonde_daemon.configuration import ETC
 from geosonde_daemon.records import SlotRecord, State
 from tests.support.data import ROOT
-from tests.support.site import GEOSONDE, RUN, Site, at, free_port, until
+from tests.support.site import GEOSONDE, RUN, Site, at, free_port, same_values, until
 
 UNIT = ROOT / "systemd/geosonde.service"
 
@@ -216,6 +216,10 @@ def test_it_runs_without_privileges_from_a_read_only_installation(make_site, tmp
     site.reaches(1)
     assert list(site.folders.cache.glob("numba/*/*.nbc"))
     assert not list(tmp_path.glob("lib/**/__pycache__"))
+    # That worker compiled its own code. One that loads it from the cache must give the very same values.
+    shutil.copyfile(site.product(1), tmp_path / "compiled.nc")
+    assert site.command("process", *site.folders[:2], "--out", site.folders.export).returncode == 0
+    assert same_values(site.product(1), tmp_path / "compiled.nc")
     subprocess.run(["chmod", "-R", "u+w", tmp_path], check=True)
 
 

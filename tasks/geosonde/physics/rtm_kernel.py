@@ -16,8 +16,10 @@ LANES = 128
 # three summed along the path from space.
 _N_VARIABLES = 7
 
-_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-_inlined = njit(inline="always", fastmath=True, error_model="numpy")
+# Not reordering: with it, freshly compiled code and the same code from the cache differ in the last bit.
+_LIBERTIES = {"nnan", "ninf", "nsz", "contract"}
+_compiled = njit(cache=True, nogil=True, fastmath=_LIBERTIES, error_model="numpy")
+_inlined = njit(inline="always", fastmath=_LIBERTIES, error_model="numpy")
 f32 = np.float32
 _Pieces = tuple[Array, Array, Array, Array]  # each lane's count, layers, levels and weights: see `_find_pieces`
 
