@@ -47,6 +47,7 @@ class Manager:
         self._holdings: dict[Slot, Holding | None] = {}
         self._made: dict[str, list[str]] = {}  # the stores of each forecast file that is still there
         self._plan_at, self._must_scan, self.is_reading_forecasts = 0.0, True, False
+        self._reopened = False
         self._slots = set(journal.recover(Moment.now()))  # to be planned
         self._sources = journal.unfinished_sources()  # the same, of forecast files
 
@@ -74,11 +75,11 @@ class Manager:
             self._take_change(path, entry)
         starting: dict[JobKey, Task] = {}
         if results or changes or thorough or now.monotonic >= self._plan_at:
-            self._plan_at = 0.0  # should planning fail, it is tried again
+            self._plan_at, self._reopened = 0.0, False  # should planning fail, it is tried again
             self.stores = forecasts.list_stores(self._place.work)
             ready, wake_at = self._plan(facts._replace(stores=self.stores))
             starting = {key: self._start(key, now) for key in ready[: self._executor.free]}
-            self._plan_at = wake_at
+            self._plan_at = 0.0 if self._reopened else wake_at  # a reopened slot may need a forecast revived
         try:
             for slot in self.journal.flush(keep=self._slots, keep_sources=self._sources):
                 shutil.rmtree(slot.folder(self._place.work), ignore_errors=True)
@@ -134,10 +135,10 @@ class Manager:
 
     def _plan(self, facts: Facts) -> tuple[list[JobKey], float]:
         """Plan everything that is open. Return the jobs that can start, most urgent first, and when to look again."""
-        self._revive_forecasts()
+        starts = {path: self._plan_forecast(path, facts) for path in list(self._sources)}
+        starts |= {path: self._plan_forecast(path, facts) for path in self._revive_forecasts()}
         sources, wake_at, pending = [], math.inf, False
-        for path in list(self._sources):
-            start_at = self._plan_forecast(path, facts)
+        for path, start_at in starts.items():
             pending |= path in self._sources and self.journal.job(JobKey(NWP, path)).fault is None
             if start_at <= facts.now.monotonic:
                 sources.append(path)
@@ -176,10 +177,12 @@ class Manager:
                 self._made[path] = job.outcome.details["stores"]
         return start_at
 
-    def _revive_forecasts(self) -> None:
-        """Read a forecast file again if a slot needs a step of it that has gone from the work folder."""
+    def _revive_forecasts(self) -> list[str]:
+        """Reopen, and return, each forecast file that has a step which a slot needs and the work folder has lost."""
+        records = {slot: self.journal.slot(slot) for slot in self._slots}
+        times = {slot.time for slot, record in records.items() if record is None or not record.state.is_final}
         present, settings = {step.name for step in self.stores}, self.settings.nwp
-        choices = {slot.time: forecasts.choose(self.stores, slot.time, settings) for slot in self.journal.open_slots()}
+        choices, revived = {time: forecasts.choose(self.stores, time, settings) for time in times}, []
         lacking = [time for time, choice in choices.items() if choice is None or choice.note]
         for path, names in list(self._made.items()) if lacking else ():
             gone = filter(None, (forecasts.parse_store(name) for name in names if name not in present))
@@ -189,6 +192,8 @@ class Manager:
                 del self._made[path]
                 self.journal.set_job(JobKey(NWP, path), Job())
                 self._sources.add(path)
+                revived.append(path)
+        return revived
 
     def _plan_slot(self, slot: Slot, facts: Facts) -> planner.Plan:
         image = slot.platform, slot.time
@@ -210,6 +215,7 @@ class Manager:
             plan = planner.plan_slot(slot, record, holding, settings, facts)
             if record.state.is_final and not plan.record.state.is_final:  # reopened; its segments may be known better
                 self.journal.set_slot(slot, SlotRecord(record.feed))
+                self._reopened = True
                 return self._plan_slot(slot, facts)
             if plan.record is record and plan.wake_at == math.inf and holding and record.state is State.DONE:
                 self.journal.note_lateness(slot, planner.has_more(record, holding))

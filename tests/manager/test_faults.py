@@ -165,6 +165,11 @@ def test_lost_work_is_made_again(make_site):
     shutil.rmtree(site.folders.work)
     site.give(2)
     assert site.reaches(2).degradation == []
+    # The same when the whole slot, and the loss, are found in one scan.
+    site.stop()
+    shutil.rmtree(site.folders.work / "nwp")
+    site.give(3)
+    assert site.start().reaches(3).degradation == []
 
 
 def test_a_read_only_export_folder_loses_nothing(make_site):
