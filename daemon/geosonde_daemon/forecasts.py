@@ -48,8 +48,7 @@ def list_stores(work: Path) -> list[StoredStep]:
 
 def choose(steps: Sequence[StoredStep], time: datetime, settings: Nwp) -> Choice | None:
     """Return the best that there is for a slot, from steps in order; None if nothing is allowed."""
-    reach = timedelta(hours=max(settings.max_gap_hours, settings.nearest_hours))
-    near = [step for step in steps if abs(step.valid - time) <= reach]
+    near = [step for step in steps if abs(step.valid - time) <= settings.reach]
     for run in sorted({step.run for step in near}, reverse=True):
         if pair := _bracket([step for step in near if step.run == run], time, settings):
             age = _hours(time - run)

@@ -106,10 +106,9 @@ class Housekeeping:
     def _work(self) -> Iterator[Item]:
         """Yield what no slot to come will want. The age of the rest does not matter."""
         work, steps = self.folders.work, forecasts.list_stores(self.folders.work)
-        gap = timedelta(hours=max(self.settings.nwp.max_gap_hours, self.settings.nwp.nearest_hours))
         wanted: set[str] = set()
         for step in steps:
-            if self.newest_image is None or step.valid >= self.newest_image - gap:
+            if self.newest_image is None or step.valid >= self.newest_image - self.settings.nwp.reach:
                 for side in (-1, 0, 1):
                     choice = forecasts.choose(steps, step.valid + timedelta(seconds=side), self.settings.nwp)
                     wanted.update(choice.stores if choice else ())

@@ -99,8 +99,7 @@ class Manager:
         paths, open_slots = set(self._sources), self.journal.open_slots()
         for slot in self._slots:
             record, delivery = open_slots.get(slot), self.deliveries.by_image.get((slot.platform, slot.time))
-            near = timedelta(hours=max(self.settings.nwp.max_gap_hours, self.settings.nwp.nearest_hours))
-            stores = {step.name for step in self.stores if abs(step.valid - slot.time) <= near}
+            stores = {step.name for step in self.stores if abs(step.valid - slot.time) <= self.settings.nwp.reach}
             stores.update(record.forecast if record else ())
             paths.update(str(self._place.work / "nwp" / name) for name in stores)
             paths.update([str(slot.folder(self._place.work))], delivery.entries if delivery else ())

@@ -120,7 +120,7 @@ def _inputs_of(
         return True
 
     roots = {folders.nwp: True} | {path: path.name == archive.NWP for path in _archived(folders, day) if path.is_dir()}
-    reach = timedelta(hours=max(settings.nwp.max_gap_hours, settings.nwp.nearest_hours))
+    reach = settings.nwp.reach
     return Scanner({folders.satellite: False} | roots, wanted), (first - reach, last + reach)
 
 

@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from geosonde.errors import InputError, LostWorkError
+from geosonde.steps import SLOT_STEPS
 from geosonde.steps.task import Outcome, Task
-from geosonde_daemon.records import Fault
+from geosonde_daemon.records import NWP, Fault
 from geosonde_daemon.scanner import fault_of
 
 _PR_SET_PDEATHSIG = 1
@@ -73,7 +74,7 @@ def prepare(cache: Path, parent: int, compile_ahead: bool = True) -> None:
     os.environ.pop("NOTIFY_SOCKET", None)
     use_writable_code_cache(cache)
     if compile_ahead:
-        for step in ("nwp", "scene", "cma", "gii", "toz"):
+        for step in (NWP, *SLOT_STEPS):
             import_module(f"geosonde.steps.{step}")
         threading.Thread(target=import_module("geosonde.steps.warm_up").compile_kernels, daemon=True).start()
 

@@ -1,5 +1,6 @@
 """The schema of the settings. etc/geosonde.toml explains each one, and a test keeps the two alike."""
 
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -123,6 +124,11 @@ class Nwp(_Section):
     give_up_hours: Span = 48.0
     relative_humidity_over: Literal["auto", "water", "mixed"] = "auto"
     land_sea_rule: Literal["low", "column"] = "low"
+
+    @property
+    def reach(self) -> timedelta:
+        """How far from a slot a forecast step can be and still serve it."""
+        return timedelta(hours=max(self.max_gap_hours, self.nearest_hours))
 
 
 class Cma(_Section):

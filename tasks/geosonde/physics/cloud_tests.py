@@ -104,6 +104,11 @@ class Evidence:
         return np.nan_to_num(np.maximum(self.split, -0.75 * simulated))
 
     @cached_property
+    def deficit(self) -> Array:
+        """How much colder each pixel is at 10.8 µm than its warmest neighbour."""
+        return maximum_filter(np.nan_to_num(self.window), 3) - self.window
+
+    @cached_property
     def sand(self) -> Array:
         """The departure of 10.8 less 8.7 µm, which tells how much more quartz shows than we assumed."""
         return np.where(self.open_sea, f32(0), np.nan_to_num(self._departure("silicate")))
@@ -209,19 +214,17 @@ def _bright(pixels: Evidence) -> Array:
 
 def _thermal_texture(pixels: Evidence) -> Array:
     """A pixel that is colder than its neighbour, on even ground, is partly cloudy."""
-    deficit = maximum_filter(np.nan_to_num(pixels.window), 3) - pixels.window
     relief = (maximum_filter(pixels.view.elevation, 3) - minimum_filter(pixels.view.elevation, 3)).astype(f32)
     land = f32(3) + f32(2) * ~pixels.night + f32(2) * pixels.arid + f32(3 * LAPSE_RATE) * relief
     allowed = np.where(pixels.open_sea, f32(1) + f32(0.15) * pixels.slant, land)
-    return _where(~pixels.coast, deficit / allowed - 1)
+    return _where(~pixels.coast, pixels.deficit / allowed - 1)
 
 
 def _visible_texture(pixels: Evidence) -> Array:
     """A pixel that is brighter than its neighbour, and over land colder too, is partly cloudy."""
     red = pixels.reflectance["red"]
     excess = red - minimum_filter(np.nan_to_num(red, nan=9), 3)
-    deficit = maximum_filter(np.nan_to_num(pixels.window), 3) - pixels.window
-    land = np.minimum(excess / 0.05 - 1, deficit / 2 - 1)
+    land = np.minimum(excess / 0.05 - 1, pixels.deficit / 2 - 1)
     margin = np.where(pixels.open_sea, excess / (0.025 + 0.2 * pixels.glitter) - 1, land)
     return _where(pixels.day & ~pixels.coast & ~pixels.arid & ~maximum_filter(pixels.snow, 3), margin)
 

@@ -8,6 +8,7 @@ from geosonde.inputs.fitted import load_emissivities
 from geosonde.physics import angles, planck, rtm
 from geosonde.physics.constants import LAPSE_RATE, Array
 from geosonde.physics.emissivity import GRASS, LAKE, SEA, is_water
+from geosonde.physics.fields import box_centre
 from geosonde.steps.context import Context
 
 LATTICE = 4  # pixels between runs of the fast model; the air changes slowly, the ground does not
@@ -24,8 +25,7 @@ def simulate_clear_sky(context: Context, roles: tuple[str, ...], rows: slice, ze
     """Simulate these rows: the air on a lattice, and each pixel's own emissivity, type and height beneath it."""
     ground, channels = context.ground, context.channels(roles)
     model = context.model.select(channels)
-    centres = np.ix_(*(np.minimum(np.arange(0, size, LATTICE) + LATTICE // 2, size - 1) for size in zenith.shape))
-    latitude, longitude, cover, elevation = (values[rows][centres] for values in ground)
+    latitude, longitude, cover, elevation = (box_centre(values[rows], LATTICE) for values in ground)
     angle = angles.viewing_zenith(latitude, longitude, context.scene.position)
     seen = angle <= rtm.MAX_ZENITH
     position = latitude[seen], longitude[seen]
