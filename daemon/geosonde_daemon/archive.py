@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from geosonde.errors import DamagedFileError
-from geosonde.outputs.files import written_aside
+from geosonde.files import written_aside
 
 PRODUCTS, SATELLITE, NWP = "products", "satellite", "nwp"
 CHECKSUM = ".sha256"  # in the form that `sha256sum --check` reads

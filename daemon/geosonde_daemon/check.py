@@ -16,6 +16,8 @@ from geosonde_daemon.folders import Folders, is_held
 from geosonde_daemon.ledger import Ledger, LedgerDamagedError
 from geosonde_daemon.worker import use_writable_code_cache
 
+_FITTED_FILES = "rtm_*.npz", "ishai_*.npz", "background_errors.npz"
+
 
 class Verdict(NamedTuple):
     """One check's result."""
@@ -40,6 +42,11 @@ def check_startable(settings: Settings) -> None:
     for name in ("coefficients", "background_errors"):
         if (path := getattr(settings.paths, name)) and not path.exists():
             raise SettingsError(f"paths.{name}: {path} does not exist")
+    for platform, name in settings.bias_correction.pin.items():
+        if not (path := Folders.of(settings.paths).bias / platform / f"{name}.json").exists():
+            raise SettingsError(f"bias_correction.pin: {path} does not exist; `geosonde bias` lists the sets")
+    if (folder := settings.paths.coefficients) and not any(any(folder.glob(pattern)) for pattern in _FITTED_FILES):
+        raise SettingsError(f"paths.coefficients: {folder} holds no file such as {' or '.join(_FITTED_FILES)}")
 
 
 def check_site(settings: Settings) -> Iterator[Verdict]:
@@ -96,14 +103,19 @@ def _port(settings: Settings, folders: Folders) -> str:
 def _coefficients(settings: Settings) -> str:
     from geosonde.inputs import fitted  # only now, as it imports numba
 
-    folder, platforms = settings.paths.coefficients, load_instrument("seviri").platforms
-    present = [name for name in platforms if folder is None or fitted.model_file(folder, name).exists()]
-    if not present:
-        raise InputError(f"{folder}: it holds no file such as {fitted.model_file(Path(), 'Meteosat-11')}")
-    models = {name: fitted.load_model(name, folder) for name in present}
-    fitted.load_background_errors(settings.paths.background_errors)
     fitted.load_climatology()
-    return ", ".join(name + " (approximate)" * bool(model.approximation) for name, model in models.items())
+    folder, usable, lacking = settings.paths.coefficients, [], []
+    for platform in load_instrument("seviri").platforms:
+        files = fitted.Coefficients(platform, folder, settings.paths.background_errors)
+        if absent := files.absent():
+            lacking.append(absent)
+        else:
+            _ = files.errors, files.ishai
+            usable.append(platform + " (approximate)" * bool(files.model.approximation))
+    if not usable:
+        raise InputError(f"no satellite has all its files; the first that is missing is {lacking[0]}")
+    own = f"; the site's own: {', '.join(sorted(path.name for path in folder.glob('*.npz')))}" if folder else ""
+    return ", ".join(usable) + own
 
 
 def _command(program: str) -> str:

@@ -10,26 +10,16 @@ import typer
 
 from geosonde import __version__
 from geosonde.errors import InputError, ServiceError, SettingsError
+from geosonde_daemon.commands import fitting
+from geosonde_daemon.commands.options import Config, Products, Regions, Set, source_of
 
 if TYPE_CHECKING:
     from geosonde.settings import Settings
     from geosonde_daemon.configuration import Source
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-train = typer.Typer(no_args_is_help=True, help="Fit the files that geosonde ships.", rich_markup_mode=None)
-app.add_typer(train, name="train")
-
-Config = Annotated[Path | None, typer.Option("--config", metavar="FILE", help="The settings file.")]
-Set = Annotated[list[str] | None, typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting.")]
-Products = Annotated[str | None, typer.Option(metavar="cma,gii,...", help="What to make, with all that it needs.")]
-Regions = Annotated[list[str] | None, typer.Option("--region", metavar="NAME", help="Where; may be repeated.")]
-Sources = Annotated[
-    Path,
-    typer.Argument(
-        envvar="GEOSONDE_TEST_DATA", exists=True, file_okay=False, help="Laid out as docs/training.md says."
-    ),
-]
-Fitted = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")]
+app.add_typer(fitting.train, name="train")
+app.command()(fitting.validate)
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,13 +37,6 @@ def _common(
 ) -> None:
     """Cloud mask, humidity, instability and ozone from Meteosat images and a forecast."""
     context.obj = config, overrides or []
-
-
-def _source(context: typer.Context, config: Path | None, overrides: list[str] | None) -> "Source":
-    """Return where the settings come from. The two options may stand before the command or after it."""
-    from geosonde_daemon.configuration import Source
-
-    return Source(config or context.obj[0], (*context.obj[1], *(overrides or ())))
 
 
 def _narrowed(source: "Source", products: str | None, regions: list[str] | None) -> "Settings":
@@ -88,7 +71,7 @@ def init(
 
     from geosonde_daemon.new_site import create_site, settings_file
 
-    folders, is_new = create_site(folder, _source(context, config, overrides))
+    folders, is_new = create_site(folder, source_of(context, config, overrides))
     print(f"{'Wrote' if is_new else 'Kept'} {settings_file(folder)}")
     print(
         f"Put HRIT files in {folders.satellite}\nand GRIB files in {folders.nwp}\nProducts appear in {folders.export}"
@@ -101,7 +84,7 @@ def run(context: typer.Context, config: Config = None, overrides: Set = None) ->
     """Watch the import folders and make products, until stopped."""
     from geosonde_daemon.service import Service
 
-    Service(_source(context, config, overrides).required()).run()
+    Service(source_of(context, config, overrides).required()).run()
 
 
 @app.command()
@@ -116,8 +99,10 @@ def process(
 ) -> None:
     """Make the products of some files, once. Needs no settings file, and leaves its inputs alone."""
     from geosonde_daemon import one_pass
+    from geosonde_daemon.folders import Folders
 
-    raise typer.Exit(one_pass.process(_narrowed(_source(context, config, overrides), products, regions), paths, out))
+    settings = _narrowed(source := source_of(context, config, overrides), products, regions)
+    raise typer.Exit(one_pass.process(settings, paths, out, Folders.of(settings.paths).bias if source.file else None))
 
 
 @app.command()
@@ -135,7 +120,7 @@ def reprocess(
     from geosonde_daemon import reprocess as redo
 
     period = redo.parse_period(first, last)
-    settings = _narrowed(_source(context, config, overrides).required(), products, regions)
+    settings = _narrowed(source_of(context, config, overrides).required(), products, regions)
     raise typer.Exit(redo.reprocess(settings, period, out))
 
 
@@ -151,10 +136,27 @@ def status(
     from geosonde_daemon.folders import Folders
     from geosonde_daemon.status import as_text, gather
 
-    report = gather(Folders.of(_source(context, config, overrides).required().load().paths), count)
+    report = gather(Folders.of(source_of(context, config, overrides).required().load().paths), count)
     as_json = not sys.stdout.isatty() if as_json is None else as_json
     print(json.dumps(report, indent=1) if as_json else as_text(report), flush=True)
     raise typer.Exit(int(report["failed"]))
+
+
+@app.command()
+def bias(
+    context: typer.Context,
+    as_json: Annotated[bool, typer.Option("--json/--text")] = False,
+    count: Annotated[int, typer.Option(min=1, max=100_000, help="How many recent sets.")] = 20,
+    config: Config = None,
+    overrides: Set = None,
+) -> None:
+    """Show the bias corrections that the site has learned."""
+    from geosonde_daemon.bias_report import as_text, gather
+    from geosonde_daemon.folders import Folders
+
+    settings = source_of(context, config, overrides).required().load()
+    report = gather(Folders.of(settings.paths), settings, count)
+    print(json.dumps(report, indent=1) if as_json else as_text(report))
 
 
 @app.command()
@@ -162,7 +164,7 @@ def check(context: typer.Context, config: Config = None, overrides: Set = None) 
     """Verify the settings, folders, permissions and coefficients before a start."""
     from geosonde_daemon.check import check_site, check_startable
 
-    source = _source(context, config, overrides).required()
+    source = source_of(context, config, overrides).required()
     check_startable(settings := source.load())
     print(f"ok      settings: {source.file}")
     verdicts = list(check_site(settings))
@@ -182,52 +184,7 @@ def demo(
     """Run the daemon on a simulated feed, and compare its products with the known truth."""
     from geosonde_daemon.demo import run_demo
 
-    raise typer.Exit(run_demo(folder, _source(context, config, overrides), once))
-
-
-@train.command("rtm")
-def train_rtm(
-    context: typer.Context, sources: Sources, out: Fitted, config: Config = None, overrides: Set = None
-) -> None:
-    """Fit the fast model of each satellite to CRTM's coefficients."""
-    from geosonde.training import rtm
-
-    _source(context, config, overrides).load()
-    for fit in rtm.train_rtm(sources, out):
-        errors = ", ".join(f"{channel} {error:.3f}" for channel, error in fit.errors.items())
-        print(f"{fit.path}: {f'K rms on held-out profiles: {errors}' if errors else 'approximate: it has no teacher'}")
-
-
-@train.command("climatology")
-def train_climatology(
-    context: typer.Context, sources: Sources, out: Fitted, config: Config = None, overrides: Set = None
-) -> None:
-    """Fit the climatology that continues forecasts upward."""
-    from geosonde.training import climatology
-
-    _source(context, config, overrides).load()
-    print(climatology.train_climatology(sources, out))
-
-
-@train.command("surface")
-def train_surface(
-    context: typer.Context,
-    sources: Sources,
-    out: Fitted,
-    land_cover: Annotated[Path | None, typer.Option(exists=True, help="MCD12C1's IGBP classes, as GeoTIFF.")] = None,
-    elevation: Annotated[Path | None, typer.Option(exists=True, help="ETOPO5, as netCDF.")] = None,
-    config: Config = None,
-    overrides: Set = None,
-) -> None:
-    """Fit the emissivities, and given both maps, make the terrain file."""
-    from geosonde.training import surface
-
-    _source(context, config, overrides).load()
-    if (land_cover is None) != (elevation is None):
-        raise SettingsError("give both --land-cover and --elevation, or neither")
-    print(surface.train_emissivity(sources, out))
-    if land_cover and elevation:
-        print(surface.train_terrain(land_cover, elevation, out))
+    raise typer.Exit(run_demo(folder, source_of(context, config, overrides), once))
 
 
 def main() -> None:

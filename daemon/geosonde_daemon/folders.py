@@ -47,6 +47,11 @@ class Folders(NamedTuple):
         return self.state / "ledger.sqlite"
 
     @property
+    def bias(self) -> Path:
+        """The history of the bias correction."""
+        return self.state / "bias"
+
+    @property
     def lock(self) -> Path:
         """The file that a running daemon holds."""
         return self.state / "daemon.lock"

@@ -53,6 +53,9 @@ class Vitals(Observer):
 
     def job_changed(self, key: JobKey, job: Job, result: Result | None) -> None:
         """Note a job that is failing, or that no longer is."""
+        if job.outcome and "warnings" in job.outcome.details and isinstance(key.subject, Slot):
+            lines = (f"{key.subject.platform}: {line}" for line in job.outcome.details["warnings"])
+            self.notices[f"{key.step} {key.subject.platform}"] = "; ".join(lines)
         if job.state in (State.DONE, State.SKIPPED):
             self.failing.pop(key, None)
             if isinstance(key.subject, str):

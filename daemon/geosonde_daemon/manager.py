@@ -32,6 +32,7 @@ class Workplace:
     final: bool = False  # see `planner.Facts`
     salt: str = ""
     period: tuple[datetime, datetime] | None = None  # forecast steps valid outside it are not wanted
+    bias_history: Path | None = None
 
 
 class Manager:
@@ -238,4 +239,5 @@ class Manager:
         self.journal.set_slot(key.subject, record)
         inputs = tuple(map(Path, record.files)), record.forecast, record.forecast_note
         settings = self._settings_of(record.feed, key.subject.region)
-        return SlotTask(settings, place.work, job.fingerprint, key.subject, *inputs, place.cache, place.export)
+        folders = place.cache, place.export, place.bias_history
+        return SlotTask(settings, place.work, job.fingerprint, key.subject, *inputs, *folders)

@@ -36,6 +36,7 @@ class Metrics(Observer):
         self._degraded = gauge("degraded", "1 if its products are flagged", line)
         self._convergence = gauge("convergence_ratio", "The share of attempted fields that were retrieved", product)
         self._residual = gauge("residual_kelvin", "The median residual of those retrieved", product)
+        self._departure = gauge("departure_kelvin", "Median observed less simulated over clear sea", [*line, "channel"])
         self._alarm = gauge("alarm", "1 while a health check fails", ["check"])
         self._free = gauge("free_bytes", "Free space", ["folder"])
         self.open_slots = gauge("open_slots", "Slots that are waiting or running")
@@ -66,6 +67,8 @@ class Metrics(Observer):
         self._degraded.labels(*line).set(bool(record.degradation))
         for step, job in record.jobs.items():
             details = job.outcome.details if job.outcome else {}
+            for channel, departure in details.get("departures", {}).items():
+                self._departure.labels(*line, channel).set(departure)
             if "attempted" in details:
                 share = details["retrieved"] / details["attempted"] if details["attempted"] else float("nan")
                 self._convergence.labels(*line, step).set(share)

@@ -5,7 +5,7 @@ from pathlib import Path
 import tomlkit
 
 from geosonde.errors import SettingsError
-from geosonde.outputs.files import written_aside
+from geosonde.files import written_aside
 from geosonde_daemon.configuration import ETC, Source, parse_override, put, read_text
 from geosonde_daemon.folders import Folders
 

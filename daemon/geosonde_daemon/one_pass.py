@@ -95,7 +95,8 @@ class Pass:
     """Workers that see one set of files after another through to its end."""
 
     def __init__(self, settings: Settings, cache: Path, observers: Sequence[Observer]) -> None:
-        self._settings, self._observers, self._alarm, self._stopping = settings, observers, Alarm(), False
+        self._settings, self._observers = settings.without_learning(), observers
+        self._alarm, self._stopping = Alarm(), False
         self._executor = Executor(settings.processing, cache, self._alarm.ring)
 
     def run(self, place: Workplace, scanner: Scanner, ledger: Ledger) -> None:
@@ -122,7 +123,7 @@ class Pass:
         self._executor.close()
 
 
-def process(settings: Settings, paths: Sequence[Path], out: Path) -> int:
+def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: Path | None) -> int:
     """Make the products of every slot in some files and folders, and return the exit status."""
     paths, out = [path.absolute() for path in paths], out.absolute()
     for path in paths:
@@ -144,7 +145,9 @@ def process(settings: Settings, paths: Sequence[Path], out: Path) -> int:
         closing(Pass(settings, cache, [report])) as workers,
         report.progress,
     ):
-        workers.run(Workplace(Path(work), cache, out, final=True, salt=work), scanner, ledger)
+        workers.run(
+            Workplace(Path(work), cache, out, final=True, salt=work, bias_history=bias_history), scanner, ledger
+        )
     if not report.slots:
         print(f"error: no SEVIRI HRIT files in {', '.join(map(str, paths))}", file=sys.stderr)
     return report.conclude(out, paths)

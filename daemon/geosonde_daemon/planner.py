@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from geosonde import __version__
 from geosonde.settings import Processing, Settings
-from geosonde.steps import SLOT_STEPS, steps_for
+from geosonde.steps import SLOT_STEPS
 from geosonde.steps.task import Outcome, Slot
 from geosonde_daemon import forecasts
 from geosonde_daemon.deliveries import Holding
@@ -151,7 +151,7 @@ def _deserves_remake(record: SlotRecord, holding: Holding, settings: Settings) -
 
 def _gather_inputs(slot: Slot, record: SlotRecord, holding: Holding | None, settings: Settings, facts: Facts) -> Plan:
     """Wait for the image and a forecast. The plan is `ready` once the record holds both."""
-    now, steps = facts.now, steps_for(settings.processing.products)
+    now, steps = facts.now, settings.steps
     record = replace(record, jobs={step: record.jobs.get(step, Job()) for step in steps})
 
     def waiting(reason: str, until: float) -> Plan:
@@ -192,7 +192,7 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
     if any(job.state is State.RUNNING for job in record.jobs.values()):
         return Plan(replace(record, state=State.RUNNING, reason=""))
     jobs: dict[str, Job] = {}
-    for step in steps_for(settings.processing.products):
+    for step in settings.steps:
         needs, job = SLOT_STEPS[step].needs, record.jobs.get(step, Job())
         own = settings.model_dump(mode="json", include={*SLOT_STEPS[step].settings, "regions"})
         inputs: Any = [jobs[need].fingerprint for need in needs] or [record.parts, record.forecast]

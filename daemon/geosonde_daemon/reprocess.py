@@ -66,7 +66,8 @@ def reprocess(settings: Settings, period: Period, out: Path | None) -> int:
                 if not ledger.fact(f"{day}"):
                     report.say(f"{day}: day {number} of {len(days)}")
                     scanner, valid = _inputs_of(settings, folders, day, period, report)
-                    workers.run(Workplace(work, folders.cache, export, True, f"{salt} {day}", valid), scanner, ledger)
+                    place = Workplace(work, folders.cache, export, True, f"{salt} {day}", valid, folders.bias)
+                    workers.run(place, scanner, ledger)
                     ledger.set_fact(f"{day}", "done")
                     shutil.rmtree(work / "nwp", ignore_errors=True)
         if export == folders.export:

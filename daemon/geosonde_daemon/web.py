@@ -19,7 +19,7 @@ from geosonde import __version__
 from geosonde.errors import ServiceError
 from geosonde.settings import Http, Settings
 from geosonde.steps.task import Slot
-from geosonde_daemon import health, views
+from geosonde_daemon import bias_report, health, views
 from geosonde_daemon.folders import Folders
 from geosonde_daemon.health import Vitals
 from geosonde_daemon.ledger import Ledger
@@ -55,6 +55,7 @@ class Web:
             "/api/slots": self._slots,
             "/api/jobs": self._jobs,
             "/api/products": self._products,
+            "/api/bias": self._bias,
         }
         handlers: dict[Any, Any] = {HTTPException: _refuse, ServiceError: _refuse}
         self.application = Starlette(
@@ -99,6 +100,9 @@ class Web:
         return _Json(
             {"products": [view for item in self._select(request).items() for view in views.product_views(*item)]}
         )
+
+    def _bias(self, request: Request) -> Response:
+        return _Json(bias_report.gather(self._folders, self._settings(), _limit(request)))
 
     def _select(self, request: Request, by_state: bool = True) -> dict[Slot, SlotRecord]:
         query = {name: request.query_params.get(name) for name in ("platform", "region", "state", "before")}

@@ -10,8 +10,9 @@ from geosonde.errors import InputError
 from geosonde.inputs.fitted import load_model
 from geosonde.outputs.variables import INDICES
 from geosonde.physics import rtm, vertical
+from geosonde.physics.column import MAX_SURFACE_GAP
 from geosonde.physics.constants import LEVELS, Array
-from geosonde.physics.indices import MAX_SURFACE_GAP, compute_indices
+from geosonde.physics.indices import compute_indices
 
 _RADIANCE = "mW m-2 sr-1 (cm-1)-1"
 # Values outside these are in the wrong units. Models leave slightly negative amounts, which count as zero.
@@ -46,8 +47,8 @@ def indices(
     -------
     xarray.Dataset
         Along `profile`: `tpw`, `lpw_low`, `lpw_mid`, `lpw_high` (kg m-2), `k_index` (°C), `lifted_index`,
-        `ko_index`, `max_buoyancy`, `showalter_index` and `mixed_layer_lifted_index` (K). A quantity that needs a
-        level below ground, above the sounding's top, or next to a NaN is NaN.
+        `ko_index`, `max_buoyancy`, `showalter_index`, `mixed_layer_lifted_index`, `total_totals` (K) and `cape`
+        (J kg-1). A quantity that needs a level below ground, above the sounding's top, or next to a NaN is NaN.
 
     Raises
     ------

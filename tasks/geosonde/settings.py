@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstra
 
 from geosonde.inputs.area import Area
 from geosonde.inputs.instrument import instrument_on, load_instrument
-from geosonde.steps import PRODUCTS
+from geosonde.steps import PRODUCTS, steps_for
 
 FORMAT = 1
 
@@ -54,6 +54,7 @@ class _Overrides(_Section):
     cma: dict[str, Any] = {}
     gii: dict[str, Any] = {}
     toz: dict[str, Any] = {}
+    ishai: dict[str, Any] = {}
 
 
 class Region(Area, _Overrides):
@@ -137,7 +138,18 @@ class Cma(_Section):
     max_zenith: Positive = Field(80.0, le=83)
 
 
-class Gii(_Section):
+class _Retrieval(_Section):
+    """What GII and iSHAI each have."""
+
+    model_error: Positive = 0.2
+    skin_error: Positive = 15.0
+    sea_skin_error: Positive = 0.7
+    max_relative_humidity: Number = Field(95.0, ge=50, le=100)
+    noise: dict[Channel, Annotated[Number, Field(ge=0)]] = {}
+    profiles: bool = False
+
+
+class Gii(_Retrieval):
     """The clear-sky retrieval, and what the cloudy one shares with it."""
 
     field_of_regard: Whole = Field(3, ge=1, le=64)
@@ -147,10 +159,26 @@ class Gii(_Section):
     max_residual: Positive = 1.0
     min_iterations: Whole = Field(1, ge=0, le=1)
     max_iterations: Whole = Field(5, ge=1, le=50)
-    model_error: Positive = 0.2
-    skin_error: Positive = 15.0
-    max_relative_humidity: Number = Field(95.0, ge=50, le=100)
-    noise: dict[Channel, Annotated[Number, Field(ge=0)]] = {}
+
+
+class Ishai(_Retrieval):
+    """iSHAI. Where its document names a keyword, the setting has that name."""
+
+    lsize_for: Whole = Field(3, ge=1, le=64)
+    csize_for: Whole = Field(3, ge=1, le=64)
+    for_method: Literal["mean", "warmest"] = "mean"
+    post_proc_method: Whole = Field(1, ge=0, le=1)
+    max_zenith: Positive = Field(70.0, le=75)
+    min_clear_fraction: Number = Field(0.0, ge=0, lt=1)
+    bt_rms_threshold: Span = 0.25
+    max_iterations: Whole = Field(3, ge=0, le=15)
+    max_residual: Span = 0.1
+    discrepancy: Positive = 0.333
+    reject_residual: Positive = 2.5
+    temperature_eofs: Whole = Field(2, ge=1, le=10)
+    humidity_eofs: Whole = Field(3, ge=1, le=10)
+    calculate_toz: bool = True
+    ir_channel: Channel | None = None
 
 
 class Toz(_Section):
@@ -162,6 +190,21 @@ class Toz(_Section):
     max_residual: Positive = 1.0
     residual_channels: tuple[Channel, ...] = ()
     cloud_emissivity: dict[Channel, tuple[Number, Number, Number]] = {}
+
+
+class BiasCorrection(_Section):
+    """The correction that the daemon learns from clear sea."""
+
+    learn: bool = True
+    apply: bool = True
+    refit_hours: Positive = Field(24.0, le=1e5)
+    window_days: Positive = Field(3.0, le=90)
+    min_slots: Whole = Field(48, ge=1)
+    min_samples: Whole = Field(2000, ge=50)
+    max_offset: Positive = Field(4.0, le=10)
+    max_slope: Number = Field(0.03, ge=0, le=0.2)
+    jump: Positive = 0.5
+    pin: dict[Platform, Annotated[str, StringConstraints(pattern=r"^\d{8}T\d{6}Z$")]] = {}
 
 
 class Archive(_Section):
@@ -247,7 +290,9 @@ class Settings(_Section):
     cma: Cma = Cma()
     gii: Gii = Gii()
     toz: Toz = Toz()
+    ishai: Ishai = Ishai()
     bias: dict[Platform, dict[Channel, Annotated[Number, Field(ge=-10, le=10)]]] = {}
+    bias_correction: BiasCorrection = BiasCorrection()
     archive: Archive = Archive()
     retention: Retention = Retention()
     tasks: dict[str, SiteTask] = {}
@@ -255,6 +300,15 @@ class Settings(_Section):
     health: Health = Health()
     http: Http = Http()
     log: Log = Log()
+
+    @property
+    def steps(self) -> list[str]:
+        """The steps of a slot that has these settings."""
+        return steps_for(self.processing.products, self.bias_correction.learn)
+
+    def without_learning(self) -> "Settings":
+        """Return the settings for a run that applies the site's bias correction and adds nothing to its history."""
+        return self.model_copy(update={"bias_correction": self.bias_correction.model_copy(update={"learn": False})})
 
     def regions_of(self, feed: str) -> tuple[str, ...]:
         """Return the regions that are made from a feed."""

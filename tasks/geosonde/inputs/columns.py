@@ -9,6 +9,7 @@ from geosonde.inputs.grib import GribStep
 from geosonde.physics import thermo, vertical
 from geosonde.physics.climatology import Climatology
 from geosonde.physics.constants import HUMIDITY, LAPSE_EXPONENT, OZONE, TEMPERATURE, Array
+from geosonde.physics.ozone import matched_to_column
 
 HumidityReference = Literal["auto", "water", "mixed"]
 
@@ -27,6 +28,7 @@ _PLAUSIBLE = {
     "skin_temperature": (150, 380),
     "elevation": (-1000, 9000),
     "land": (-0.01, 1.01),
+    "total_ozone": (50, 800),
 }
 
 
@@ -101,6 +103,9 @@ def build_columns(step: GribStep, points: slice, climatology: Climatology, refer
         levels = sorted(step.levels["ozone"])
         ozone = np.maximum(stack("ozone", levels), 1e-9)
         profiles[:, OZONE] = vertical.gas_on_levels(np.array(levels), ozone, climate[:, OZONE], True)
+    if "total_ozone" in step.surface:
+        given, total = sorted(step.levels.get("ozone", ())), step.surface["total_ozone"][points]
+        profiles[:, OZONE] = matched_to_column(profiles[:, OZONE], given, surface_pressure, total)
 
     air = vertical.value_at(profiles[:, TEMPERATURE], np.nan_to_num(surface_pressure, nan=1000.0))
     skin = step.surface["skin_temperature"][points] if "skin_temperature" in step.surface else air

@@ -49,6 +49,7 @@ class StoredStep:
         self.source: str = description["source"]
         self.simulated: bool = description["simulated"]
         self.degradation: list[str] = description["degradation"]
+        self.substitutes: list[str] = description.get("substitutes", [])  # the fields that it lacked
         self._rows, self._index = arrays["rows"], arrays["index"]
         self._surface = arrays["surface"]
 
@@ -62,18 +63,23 @@ class StoredStep:
 
 
 class Forecast:
-    """The one or two steps around a slot, weighted for its time."""
+    """The one or two steps around a slot, weighted for its time. One step needs no time."""
 
-    def __init__(self, folders: Sequence[Path], time: datetime) -> None:
+    def __init__(self, folders: Sequence[Path], time: datetime | None = None) -> None:
         self.steps = sorted(map(StoredStep, folders), key=lambda step: step.valid)
         first, last = self.steps[0].valid, self.steps[-1].valid
-        later = (time - first) / (last - first) if last > first else 0.0
+        later = (time - first) / (last - first) if time and last > first else 0.0
         self._weights = [1 - later, later][: len(self.steps)]
 
     @property
     def degradation(self) -> list[str]:
         """What the steps lack, in words."""
         return list(dict.fromkeys(note for step in self.steps for note in step.degradation))
+
+    @property
+    def substitutes(self) -> set[str]:
+        """The fields that some step lacked, of `ozone` and `skin_temperature`."""
+        return {name for step in self.steps for name in step.substitutes}
 
     def at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> Background:
         """Return the forecast at (point,) finite positions (degrees), of this cover class and elevation (m)."""

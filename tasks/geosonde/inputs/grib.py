@@ -13,7 +13,7 @@ import pygrib
 
 from geosonde.errors import CutOffError, DamagedFileError, InputError
 from geosonde.inputs.grib_files import check_start
-from geosonde.physics.constants import GRAVITY, Array
+from geosonde.physics.constants import DOBSON_UNIT, GRAVITY, Array
 
 _HECTOPASCALS = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
 _ON_LEVELS = {"t": "temperature", "q": "specific_humidity", "r": "relative_humidity", "o3": "ozone", "o3mr": "ozone"}
@@ -26,6 +26,7 @@ _AT_SURFACE = {
     "orog": ("elevation", 1.0),
     "z": ("elevation", 1 / GRAVITY),
 }
+_COLUMNS = {"tozne": ("total_ozone", 1.0), "tco3": ("total_ozone", 1 / DOBSON_UNIT)}
 SIMULATED_CENTRE = 65534  # no real centre has this code
 _MISSING = -2_000_000_000  # the default, 9999, can be a true value
 
@@ -123,7 +124,7 @@ def _group_messages(path: Path) -> dict[tuple[datetime, datetime], list[Any]]:
             name, kind = message["shortName"], message["typeOfLevel"]
             level_kinds.add(kind)
             wanted = _ON_LEVELS if kind in _HECTOPASCALS else _AT_SURFACE if kind == "surface" else {}
-            if name in wanted and message["stepType"] == "instant":
+            if (name in wanted or name in _COLUMNS) and message["stepType"] == "instant":
                 run = _time(message["dataDate"], message["dataTime"])
                 groups[run, _time(message["validityDate"], message["validityTime"])].append(message)
     if not any(message["typeOfLevel"] in _HECTOPASCALS for group in groups.values() for message in group):
@@ -159,8 +160,8 @@ def _add_field(step: GribStep, message: Any) -> None:
     values = np.ma.filled(message.values, _MISSING).astype(np.float32)
     values[values == _MISSING] = np.nan
     values = values[:: 1 if message["jScansPositively"] else -1, :: -1 if message["iScansNegatively"] else 1].ravel()
-    if kind == "surface":
-        ours, factor = _AT_SURFACE[name]
+    if kind not in _HECTOPASCALS:
+        ours, factor = (_AT_SURFACE | _COLUMNS)[name]
         step.surface[ours] = values * np.float32(factor)
     else:
         step.levels.setdefault(_ON_LEVELS[name], {})[message["level"] * _HECTOPASCALS[kind]] = values

@@ -27,6 +27,8 @@ class Scene:
     inputs: list[str]  # file names
     simulated: bool
     degradation: list[str]
+    calibration: str = "nominal"
+    bias_set: dict[str, Any] | None = None  # the learned correction that its retrievals are to add
 
     @property
     def instrument(self) -> Instrument:

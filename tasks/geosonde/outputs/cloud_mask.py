@@ -6,7 +6,6 @@ from geosonde.outputs.netcdf import Variable, flag_attributes
 from geosonde.physics.cloud_mask import UNKNOWN, Conditions, Mask
 from geosonde.physics.cloud_tests import Fired
 
-AXES = "ny", "nx"
 _COLOURS = np.array([[0, 0, 0], [255, 255, 255]], np.uint8)
 
 

@@ -1,7 +1,7 @@
 """Writing a gridded product as CF netCDF."""
 
 import errno
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum, IntFlag
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -30,7 +30,7 @@ class Grid(Protocol):
 class Variable(NamedTuple):
     """One variable. Floats are missing where NaN; integers where they equal `fill`."""
 
-    values: Array
+    values: Array | Callable[[], Array]  # a large one is made only as it is written
     attributes: Mapping[str, Any]
     fill: int | None = None
     dimensions: tuple[str, ...] = ()  # if it is not on the grid
@@ -78,18 +78,22 @@ def read_attribute(path: Path, name: str) -> Any:
 
 
 def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, str]) -> None:
-    values, dimensions = variable.values, variable.dimensions or axes
+    values, dimensions = (
+        variable.values() if callable(variable.values) else variable.values,
+        variable.dimensions or axes,
+    )
     for dimension, size in zip(dimensions, values.shape, strict=True):
         if dimension not in file.dimensions:
             file.createDimension(dimension, size)
     fill: Any = False if variable.fill is None else variable.fill
-    if values.dtype.kind == "f":
+    if values.dtype.kind == "f" and dimensions != (name,):  # a coordinate is exact, and never missing
         values, fill = _rounded(values), np.float32(np.nan)
-    chunks = [min(size, 464) for size in values.shape]
+    chunks = [min(max(size, 1), 464 if values.ndim > 1 else 100_000) for size in values.shape]
     stored = file.createVariable(
         name, values.dtype, dimensions, "zlib", complevel=1, chunksizes=chunks, fill_value=fill
     )
     stored.setncatts({**variable.attributes, **({} if variable.dimensions else {"grid_mapping": _GRID_MAPPING})})
+    stored.set_auto_maskandscale(False)
     stored[:] = values
 
 

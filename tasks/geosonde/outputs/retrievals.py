@@ -1,6 +1,8 @@
 """The variables of the GII and TOZ files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,31 +13,31 @@ from geosonde.physics.constants import Array
 from geosonde.physics.estimation import Status
 
 GII = {**variables.INDICES, "skin_temperature": variables.SKIN_TEMPERATURE}
-TOZ = {"toz": variables.TOTAL_OZONE}
-_DIAGNOSTICS = {
-    "clear_fraction": variables.CLEAR_FRACTION,
-    "residual": variables.RESIDUAL,
-    "cloud_pressure": variables.CLOUD_PRESSURE,
-}
+_SHARED = {"clear_fraction": variables.CLEAR_FRACTION, "residual": variables.RESIDUAL}
 
 
-def empty_fields(quantities: Mapping[str, Quantity], shape: tuple[int, int]) -> dict[str, Array]:
-    """Return the arrays of a product with no value yet."""
-    names = [*quantities, *(f"{name}_background" for name in quantities), "clear_fraction", "residual"]
-    arrays = {name: np.full(shape, np.nan, np.float32) for name in names}
-    return arrays | {name: np.zeros(shape, np.uint8) for name in ("iterations", "status")}
+def gii_variables(grid_of: Callable[[str], Array]) -> dict[str, Variable]:
+    """Return a GII file's variables, given the source of each one's values."""
+    freedom = {name: variables.FREEDOM[name] for name in ("dfs", "dfs_temperature", "dfs_humidity")}
+    return _described(GII, _SHARED | freedom, grid_of)
 
 
-def retrieval_variables(quantities: Mapping[str, Quantity], arrays: Mapping[str, Array]) -> dict[str, Variable]:
-    """Return a product's variables."""
-    described = {}
-    for name, quantity in quantities.items():
-        described[name] = quantity.attributes | {"ancillary_variables": "status residual clear_fraction"}
-        described[f"{name}_background"] = {
-            "long_name": f"{quantity.long_name} of the forecast",
-            "units": quantity.units,
-        }
-    described |= {name: quantity.attributes for name, quantity in _DIAGNOSTICS.items() if name in arrays}
-    described["iterations"] = {"long_name": "updates of the state", "units": "1"}
+def toz_variables(grid_of: Callable[[str], Array]) -> dict[str, Variable]:
+    """Return a TOZ file's variables."""
+    others = {"cloud_pressure": variables.CLOUD_PRESSURE, "dfs_ozone": variables.FREEDOM["dfs_ozone"]}
+    return _described({"toz": variables.TOTAL_OZONE}, _SHARED | others, grid_of)
+
+
+def _described(
+    retrieved: Mapping[str, Quantity], others: Mapping[str, Quantity], grid_of: Callable[[str], Array]
+) -> dict[str, Variable]:
+    described: dict[str, dict[str, Any]] = {}
+    for name, quantity in retrieved.items():
+        described[name] = quantity.attributes | {"ancillary_variables": f"{name}_error status residual clear_fraction"}
+        forecast = f"{quantity.long_name} of the forecast"
+        described[f"{name}_background"] = {"long_name": forecast, "units": quantity.units}
+        described[f"{name}_error"] = quantity.error_attributes
+    described |= {name: quantity.attributes for name, quantity in others.items()}
+    described["iterations"] = variables.ITERATIONS.attributes
     described["status"] = flag_attributes("why a field has, or has not, a value", Status, np.uint8)
-    return {name: Variable(arrays[name], attributes) for name, attributes in described.items()}
+    return {name: Variable(partial(grid_of, name), attributes) for name, attributes in described.items()}

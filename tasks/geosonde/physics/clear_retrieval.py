@@ -10,21 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from geosonde.physics import rtm, thermo
-from geosonde.physics.background_errors import BackgroundErrors
+from geosonde.physics.analysis import Linearisation, Part, scalar
+from geosonde.physics.background_errors import BackgroundErrors, zone_shares
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
-from geosonde.physics.estimation import Linearisation
 
 ROLES = "upper_vapour", "lower_vapour", "silicate", "ozone", "window", "split", "carbon_dioxide"
-_TEMPERATURE, _HUMIDITY, _OZONE = (slice(index * N_LEVELS, (index + 1) * N_LEVELS) for index in range(3))
+TEMPERATURES, HUMIDITIES, OZONES = (slice(index * N_LEVELS, (index + 1) * N_LEVELS) for index in range(3))
 SKIN, _SAND = 3 * N_LEVELS, 3 * N_LEVELS + 1
+SKIN_PART = 3  # the parts before it are numbered as the quantities are
+# Student's degrees of freedom, our own. Temperature's errors stay Gaussian, or it would soak up a bias at 13.4 µm.
+HUMIDITY_TAIL, OZONE_TAIL, SKIN_TAIL = 4.0, 3.0, 4.0
 _PRESSURE = LEVELS.astype(np.float32)[:, None]
 
 
 class Surface(NamedTuple):
     """The ground under each field, with the standard errors of what we assume about it."""
 
+    latitude: Array  # degrees
+    land: Array  # as a share
     pressure: Array  # hPa
     skin_temperature: Array  # K
+    skin_error: Array  # K
     emissivity: Array  # (field, channel)
     emissivity_error: Array  # of each channel, independently
     sand_error: Array  # as a share of the ground
@@ -33,11 +39,9 @@ class Surface(NamedTuple):
 class Assumptions(NamedTuple):
     """What is the same for every field."""
 
-    model: rtm.FastModel  # for the channels in `ROLES`
+    model: rtm.FastModel  # for the channels that are fitted
     errors: BackgroundErrors
-    variance: Array  # (channel,), K²: noise and the model's error
     sand: Array  # (channel,): the change in emissivity from none to all sand
-    skin_error: float  # K
     max_relative_humidity: float  # as a fraction
 
 
@@ -53,20 +57,34 @@ def limit_ozone(model: rtm.FastModel, log_ozone: Array, background: Array) -> Ar
 
 
 class ClearSky:
-    """The `estimation.Problem` of some clear fields, given their (field, quantity, 54) forecast profiles."""
+    """The `estimation.Problem` of some clear fields.
 
-    def __init__(self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array) -> None:
-        self._assumptions, self._surface, self._zenith = assumptions, surface, zenith
-        self.covariances: tuple[Array, ...] = assumptions.errors
-        self.variances = np.square([np.full(len(profiles), assumptions.skin_error), surface.sand_error])
+    `profiles` is the (field, quantity, 54) forecast, and `variance` the (channel, field) noise and model error in K².
+    """
+
+    def __init__(
+        self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array, variance: Array
+    ) -> None:
+        self._assumptions, self._surface, self._zenith, self._variance = assumptions, surface, zenith, variance
+        errors = assumptions.errors
+        self.zones = zone_shares(surface.latitude, surface.land, profiles, surface.pressure)
+        sizes = errors.sizes(self.zones)
+        self.sizes = np.vstack([*sizes, np.ones((2, len(profiles)), np.float32)])  # of each element's errors
+        self.parts: tuple[Part, ...] = (
+            Part(errors.temperature, sizes=sizes[TEMPERATURE]),
+            Part(errors.log_humidity, tail=HUMIDITY_TAIL, sizes=sizes[HUMIDITY]),
+            Part(errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE]),
+            scalar(surface.skin_error, SKIN_TAIL),
+            scalar(surface.sand_error),
+        )
         self.background = np.zeros((_SAND + 1, len(profiles)), np.float32)
-        self.background[_TEMPERATURE] = profiles[:, TEMPERATURE].T
-        self.background[_HUMIDITY] = np.log(profiles[:, HUMIDITY].T)
-        self.background[_OZONE] = np.log(profiles[:, OZONE].T)
+        self.background[TEMPERATURES] = profiles[:, TEMPERATURE].T
+        self.background[HUMIDITIES] = np.log(profiles[:, HUMIDITY].T)
+        self.background[OZONES] = np.log(profiles[:, OZONE].T)
         self.background[SKIN] = surface.skin_temperature
         # The cap must not dry a forecast that is already above it.
         vapour = thermo.vapour_pressure(_PRESSURE, profiles[:, HUMIDITY].T)
-        relative = vapour / thermo.saturation_pressure(self.background[_TEMPERATURE])
+        relative = vapour / thermo.saturation_pressure(self.background[TEMPERATURES])
         self._cap = np.maximum(relative, assumptions.max_relative_humidity)
 
     def simulate(self, state: Array, which: Array) -> Array:
@@ -79,22 +97,20 @@ class ClearSky:
         result = self._run(state, amounts, which, jacobians=True)
         by_profile, by_emissivity = result.profile_jacobian.T, result.emissivity_jacobian.T
         jacobian = np.empty((len(state), *by_emissivity.shape), np.float32)
-        jacobian[_TEMPERATURE] = by_profile[:, TEMPERATURE]
-        np.multiply(by_profile[:, HUMIDITY], amounts[_HUMIDITY, None], out=jacobian[_HUMIDITY])
-        np.multiply(by_profile[:, OZONE], amounts[_OZONE, None], out=jacobian[_OZONE])
+        jacobian[TEMPERATURES] = by_profile[:, TEMPERATURE]
+        np.multiply(by_profile[:, HUMIDITY], amounts[HUMIDITIES, None], out=jacobian[HUMIDITIES])
+        np.multiply(by_profile[:, OZONE], amounts[OZONES, None], out=jacobian[OZONES])
         jacobian[SKIN], jacobian[_SAND] = result.skin_jacobian.T, by_emissivity * self._assumptions.sand[:, None]
-        variance = self._assumptions.variance[:, None] + np.square(
-            by_emissivity * self._surface.emissivity_error[which]
-        )
+        variance = self._variance[:, which] + np.square(by_emissivity * self._surface.emissivity_error[which])
         return Linearisation(result.brightness_temperature.T, jacobian, variance)
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Apply the limits of GII ATBD 3.5.5, and keep a wild step within what the fast model can compute."""
         background = self.background.take(which, axis=1)
-        np.clip(state[_TEMPERATURE], 120, 360, out=state[_TEMPERATURE])
-        vapour = self._cap[:, which] * thermo.saturation_pressure(state[_TEMPERATURE])
-        np.clip(state[_HUMIDITY], -20, np.log(thermo.specific_humidity(_PRESSURE, vapour)), out=state[_HUMIDITY])
-        state[_OZONE] = limit_ozone(self._assumptions.model, state[_OZONE], background[_OZONE])
+        np.clip(state[TEMPERATURES], 120, 360, out=state[TEMPERATURES])
+        vapour = self._cap[:, which] * thermo.saturation_pressure(state[TEMPERATURES])
+        np.clip(state[HUMIDITIES], -20, np.log(thermo.specific_humidity(_PRESSURE, vapour)), out=state[HUMIDITIES])
+        state[OZONES] = limit_ozone(self._assumptions.model, state[OZONES], background[OZONES])
         np.clip(state[SKIN], 150, 380, out=state[SKIN])
         sand = self._assumptions.sand
         darkest = sand.argmin()
@@ -109,4 +125,4 @@ class ClearSky:
 
 
 def _amounts(state: Array) -> Array:
-    return np.concatenate([state[_TEMPERATURE], np.exp(state[_HUMIDITY.start : _OZONE.stop])])
+    return np.concatenate([state[TEMPERATURES], np.exp(state[HUMIDITIES.start : OZONES.stop])])

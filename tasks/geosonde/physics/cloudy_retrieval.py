@@ -10,19 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from geosonde.physics import planck, rtm, vertical
-from geosonde.physics.clear_retrieval import limit_ozone
+from geosonde.physics.analysis import Linearisation, Part, scalar
+from geosonde.physics.background_errors import BackgroundErrors, zone_shares
+from geosonde.physics.clear_retrieval import OZONE_TAIL, limit_ozone
 from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
-from geosonde.physics.estimation import Linearisation
 
 ROLES = "ozone", "window"  # any further channels only count toward the residual
 _WINDOW = 1
 PRESSURE, _WARMTH = N_LEVELS, N_LEVELS + 1
+OZONE_PART = 0
 
 _BACKGROUND_PRESSURE, _PRESSURE_ERROR = 882.8, 200.0  # hPa: 3.4.2.2 and 3.4.3.2
 _LEVELS_APART = 3  # either side of the cloud, for its Jacobian: 3.5.3
 _WARMTH_ERROR = 3.0  # K, our own
+_AIR_ERROR = 0.4  # K, our own: of the mean temperature of the ozone, which is not retrieved here
 _LEAST_SLOPE = 0.02  # K/hPa, our own
 _HIGHEST_CLOUD = 100.0  # hPa
+_OZONE_LAYER = slice(np.searchsorted(LEVELS, 300.0))
 # a0, a1 and a2 of eq. 3. The document gives none; ours are rough figures for thick water cloud at 10.8 µm. Droplets
 # reflect a little more at 9.7 µm, but they also let more of the warm surface through, so we take the cloud as grey.
 EMISSIVITY = 0.998, -0.005, 0.0
@@ -32,8 +36,7 @@ class Assumptions(NamedTuple):
     """What is the same for every field."""
 
     model: rtm.FastModel  # its first channels are those in `ROLES`
-    log_ozone_errors: Array  # (54, 54) covariance
-    variance: Array  # (channel,), K²
+    errors: BackgroundErrors
     emissivity: Array  # (channel, 3): the coefficients of eq. 3
 
 
@@ -79,15 +82,25 @@ def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith
 
 
 class LowCloud:
-    """The `estimation.Problem` of some overcast fields, given their (field, quantity, 54) forecast profiles."""
+    """The `estimation.Problem` of some overcast fields. Its arguments are as those of `ClearSky`."""
 
-    def __init__(self, assumptions: Assumptions, profiles: Array, surface: Array, zenith: Array, top: CloudTop) -> None:
+    def __init__(
+        self,
+        assumptions: Assumptions,
+        profiles: Array,
+        surface: Array,
+        latitude: Array,
+        zenith: Array,
+        top: CloudTop,
+        variance: Array,
+    ) -> None:
         self._assumptions, self._profiles, self._surface, self._zenith = assumptions, profiles, surface, zenith
-        self._slope = top.slope
+        self._slope, self._variance = top.slope, variance
         secant = 1 / np.cos(np.radians(zenith))
         self._emissivity = np.clip(secant[:, None] ** np.arange(3) @ assumptions.emissivity.T, 0, 1)
-        self.covariances: tuple[Array, ...] = (assumptions.log_ozone_errors,)
-        self.variances = np.tile(np.square([[_PRESSURE_ERROR], [_WARMTH_ERROR]]), len(profiles))
+        sizes = assumptions.errors.sizes(zone_shares(latitude, np.zeros(len(zenith)), profiles, surface))
+        ozone = Part(assumptions.errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE])
+        self.parts: tuple[Part, ...] = ozone, scalar(_PRESSURE_ERROR), scalar(_WARMTH_ERROR)
         self.background = np.zeros((_WARMTH + 1, len(profiles)), np.float32)
         self.background[:N_LEVELS] = np.log(profiles[:, OZONE].T)
         movable = top.slope[:, _WINDOW] > 0
@@ -107,7 +120,8 @@ class LowCloud:
         jacobian[:N_LEVELS] = result.profile_jacobian.T[:, OZONE] * np.exp(state[:N_LEVELS, None])
         jacobian[PRESSURE], jacobian[_WARMTH] = self._slope[which].T, result.skin_jacobian.T
         jacobian[:, len(ROLES) :] = 0
-        return Linearisation(simulated, jacobian, np.broadcast_to(self._assumptions.variance[:, None], simulated.shape))
+        by_temperature = result.profile_jacobian.T[_OZONE_LAYER, TEMPERATURE].sum(axis=0)
+        return Linearisation(simulated, jacobian, self._variance[:, which] + np.square(by_temperature * _AIR_ERROR))
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Limit ozone as Version I does, and keep the cloud above ground."""

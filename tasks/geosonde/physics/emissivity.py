@@ -24,6 +24,14 @@ class Emissivities(NamedTuple):
         return np.where(is_water(cover)[..., None], water_terms(zenith) @ self.water, self.land[cover])
 
 
+class Mixture(NamedTuple):
+    """The ground under some fields."""
+
+    emissivity: Array  # (field, channel)
+    water: Array  # (field,), as a share
+    arid: Array
+
+
 def is_water(cover: Array) -> Array:
     """Return where the cover is sea or lake."""
     return (cover == SEA) | (cover == LAKE)

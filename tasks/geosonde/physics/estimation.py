@@ -7,8 +7,8 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numba import njit
 
+from geosonde.physics.analysis import Analysis, Linearisation, Part, analyse, increment
 from geosonde.physics.constants import Array
 
 # Our own: a residual that moves by less than this share of itself, plus this many kelvin, has settled.
@@ -29,23 +29,14 @@ class Status(IntEnum):
     DIVERGED = 8
     POOR_FIT = 9
     IMPLAUSIBLE = 10
-
-
-class Linearisation(NamedTuple):
-    """A forward model near one state."""
-
-    simulated: Array  # (channel, problem)
-    jacobian: Array  # (state, channel, problem)
-    variance: Array  # (channel, problem): of the observation and the model together
+    NOT_FILLED = 11  # iSHAI only: its field's value stands at another pixel
 
 
 class Problem(Protocol):
     """A forward model and what is known beforehand. `which` picks the problems that a `state` is for."""
 
     background: Array  # (state, problem)
-    # The background's error covariance is block diagonal: first these blocks, the same for every problem,
-    covariances: tuple[Array, ...]
-    variances: Array  # then these (state, problem) variances of the remaining elements.
+    parts: tuple[Part, ...]  # its errors
 
     def simulate(self, state: Array, which: Array) -> Array:
         """Return the (channel, problem) observations that this state would give."""
@@ -73,6 +64,7 @@ class Solution(NamedTuple):
     residual: Array
     iterations: Array
     status: Array
+    analysis: Analysis  # of its last update
 
 
 def solve(
@@ -87,12 +79,13 @@ def solve(
 
     model = problem.linearise(state, which)
     residual = misfit(model.simulated, which)
+    latest = analysis = analyse(model, model.innovation(observed, state - problem.background), problem.parts, which)
     iterations = np.zeros(len(which), np.uint8)
     status = np.full(len(which), Status.TOO_MANY_ITERATIONS, np.uint8)
     if rules.min_iterations == 0:
         status[residual <= rules.stop_residual] = Status.RETRIEVED
         which = which[status != Status.RETRIEVED]
-        model = Linearisation(*(values.take(which, axis=-1) for values in model))
+        latest = Analysis(*(values.take(which, axis=-1) for values in analysis))
 
     for iteration in range(1, rules.max_iterations + 1):
         if not len(which):
@@ -100,8 +93,10 @@ def solve(
         current, background = state.take(which, axis=1), problem.background.take(which, axis=1)
         if iteration > 1:
             model = problem.linearise(current, which)
-        errors = problem.covariances, problem.variances[:, which]
-        step = increment(model, observed[:, which], current - background, *errors)
+            latest = analyse(model, model.innovation(observed[:, which], current - background), problem.parts, which)
+            for whole, values in zip(analysis, latest, strict=True):
+                whole[..., which] = values
+        step = increment(latest, problem.parts)
         broken = ~np.isfinite(step.sum(axis=0))
         step[:, broken] = 0  # the fast model takes only finite numbers
         state[:, which] = updated = problem.constrain(background + step, which)
@@ -117,37 +112,4 @@ def solve(
         }
         status[which] = np.select(list(ends.values()), list(ends), Status.TOO_MANY_ITERATIONS)
         which = which[status[which] == Status.TOO_MANY_ITERATIONS]
-    return Solution(state, residual, iterations, status)
-
-
-def increment(
-    model: Linearisation, observed: Array, departure: Array, covariances: tuple[Array, ...], variances: Array
-) -> Array:
-    """Return the next state less the background (eq. 11), given the present one's `departure` from it."""
-    spread, start = np.empty_like(model.jacobian), 0  # the background's covariance times the Jacobian
-    for block in covariances:
-        rows, start = slice(start, start + len(block)), start + len(block)
-        np.matmul(block, model.jacobian[rows].reshape(len(block), -1), out=spread[rows].reshape(len(block), -1))
-    spread[start:] = variances[:, None] * model.jacobian[start:]
-    system = _symmetric_product(model.jacobian, spread).astype(float)
-    system[np.diag_indices(len(observed))] += model.variance
-    innovation = observed - model.simulated + np.einsum("scp,sp->cp", model.jacobian, departure)
-    weights = np.linalg.solve(system.T, innovation.T[..., None])[..., 0]
-    return np.einsum("scp,cp->sp", spread, np.ascontiguousarray(weights.T, spread.dtype))
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _symmetric_product(first: Array, second: Array) -> Array:
-    """Return Σ first[s, c, p] second[s, d, p] over s, known to be symmetric in c and d; einsum is five times slower."""
-    states, channels, count = first.shape
-    total = np.zeros((channels, channels, count), first.dtype)
-    for state in range(states):
-        for row in range(channels):
-            for column in range(row + 1):
-                for problem in range(count):
-                    total[row, column, problem] += first[state, row, problem] * second[state, column, problem]
-    for row in range(channels):
-        for column in range(row):
-            for problem in range(count):
-                total[column, row, problem] = total[row, column, problem]
-    return total
+    return Solution(state, residual, iterations, status, analysis)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from geosonde.physics.constants import CP_DRY, EPSILON, FREEZING, GRAVITY, LAPSE_RATE, LATENT_HEAT, R_DRY
+from geosonde.physics.constants import CP_DRY, EPSILON, FREEZING, GRAVITY, LAPSE_RATE, R_DRY
 
 
 @register_jitable
@@ -74,43 +74,14 @@ def equivalent_potential_temperature(pressure: Any, temperature: Any, humidity: 
 
 
 @register_jitable
-def _pseudo_adiabatic_slope(log_pressure: float, temperature: float) -> float:
-    """Return dT / d ln p (K) of saturated air that loses its condensate (Bakhshaii and Stull 2013, eq. 2)."""
-    vapour = saturation_pressure(temperature)
-    ratio = EPSILON * vapour / (np.exp(log_pressure) - vapour)
-    return (R_DRY * temperature + LATENT_HEAT * ratio) / (
-        CP_DRY + LATENT_HEAT**2 * ratio * EPSILON / (R_DRY * temperature**2)
-    )
+def virtual_temperature(temperature: Any, humidity: Any) -> Any:
+    """Return the temperature (K) of dry air as dense as air of this temperature and specific humidity (kg/kg)."""
+    return temperature * (1 + 0.608 * humidity)
 
 
-@register_jitable
-def lifted_temperature(pressure: float, temperature: float, humidity: float, target: float) -> float:
-    """Return the temperature (K) of one parcel lifted from `pressure` to `target` (hPa).
-
-    Dry to its condensation level (eqs. 35 to 38), then along the pseudo-adiabat by Runge-Kutta steps.
-    The polynomial of eqs. 39 to 42 is not used: it leaves the parcel up to 5 K too warm.
-    """
-    exponent = poisson_exponent(humidity)
-    parcel = condensation_temperature(pressure, temperature, humidity)
-    condensation_pressure = pressure * (parcel / temperature) ** (1 / exponent)
-    if condensation_pressure <= target:
-        return temperature * (target / pressure) ** exponent
-    steps = 3  # within 0.001 K of the exact integral from 1000 to 500 hPa
-    position = np.log(condensation_pressure)
-    step = (np.log(target) - position) / steps
-    for _ in range(steps):
-        first = _pseudo_adiabatic_slope(position, parcel)
-        second = _pseudo_adiabatic_slope(position + step / 2, parcel + step / 2 * first)
-        third = _pseudo_adiabatic_slope(position + step / 2, parcel + step / 2 * second)
-        fourth = _pseudo_adiabatic_slope(position + step, parcel + step * third)
-        parcel += step * (first + 2 * second + 2 * third + fourth) / 6
-        position += step
-    return parcel
-
-
-def pressure_after_climb(pressure: Any, virtual_temperature: Any, climb: Any) -> Any:
+def pressure_after_climb(pressure: Any, virtual: Any, climb: Any) -> Any:
     """Return the pressure (hPa) `climb` metres above air of this pressure and virtual temperature (K).
 
     The hypsometric equation, at the standard lapse rate. `climb` may be negative.
     """
-    return pressure * np.exp(-GRAVITY * climb / (R_DRY * (virtual_temperature - LAPSE_RATE * climb / 2)))
+    return pressure * np.exp(-GRAVITY * climb / (R_DRY * (virtual - LAPSE_RATE * climb / 2)))

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from geosonde.errors import SettingsError
+from geosonde.files import written_aside
 from geosonde.inputs.area import Area
 from geosonde.inputs.grib import Grid
 from geosonde.inputs.grid import region_window, seviri_disc
 from geosonde.inputs.terrain import Terrain, load_ground
-from geosonde.outputs.files import written_aside
 from geosonde.physics.constants import HUMIDITY, LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.fields import box_centre
 from geosonde.physics.indices import compute_indices, total_ozone

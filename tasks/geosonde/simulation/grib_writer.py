@@ -4,17 +4,14 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
-import pyproj  # noqa: F401 - before eccodes, which brings a PROJ of its own
 
+from geosonde.inputs.codes import eccodes
 from geosonde.inputs.grib import SIMULATED_CENTRE, Grid
 from geosonde.inputs.terrain import Terrain
 from geosonde.physics import vertical
 from geosonde.physics.constants import LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
 from geosonde.simulation.weather import Weather
-
-# isort: split
-import eccodes
 
 _LEVELS = np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 600, 700, 775, 850, 925, 1000])
 _DISPLACEMENT = 0.7, 1.0  # degrees north and east, about 120 km: this gives errors of a realistic size and shape

@@ -10,22 +10,39 @@ class Step(NamedTuple):
     needs: tuple[str, ...]  # earlier steps of the same slot
     settings: tuple[str, ...]  # the sections that change its result
     prefix: str  # of its product's file name; empty if it makes none
+    fitted: tuple[str, ...] = ()  # the files of `inputs.fitted.Coefficients` that it uses besides the fast model
 
 
 # In an order that they can run in. Every slot also needs a forecast, which the step `nwp` makes of each GRIB file.
 SLOT_STEPS = {
-    "scene": Step(needs=(), settings=(), prefix=""),
+    "scene": Step(needs=(), settings=("bias_correction",), prefix=""),
     "cma": Step(needs=("scene",), settings=("nwp", "cma"), prefix="S_NWC_CMA"),
-    "gii": Step(needs=("scene", "cma"), settings=("nwp", "cma", "gii", "bias"), prefix="geosonde_GII"),
-    "toz": Step(needs=("scene", "cma", "gii"), settings=("nwp", "cma", "gii", "toz", "bias"), prefix="geosonde_TOZ"),
+    "gii": Step(
+        needs=("scene", "cma"), settings=("nwp", "cma", "gii", "bias"), prefix="geosonde_GII", fitted=("errors",)
+    ),
+    "toz": Step(
+        needs=("scene", "cma", "gii"),
+        settings=("nwp", "cma", "gii", "toz", "bias"),
+        prefix="geosonde_TOZ",
+        fitted=("errors",),
+    ),
+    "ishai": Step(
+        needs=("scene", "cma"),
+        settings=("nwp", "cma", "ishai", "bias"),
+        prefix="S_NWC_iSHAI",
+        fitted=("errors", "ishai"),
+    ),
+    "bias": Step(needs=("scene", "cma"), settings=("bias_correction",), prefix=""),
 }
 PRODUCTS = tuple(name for name, step in SLOT_STEPS.items() if step.prefix)
 
 
-def steps_for(products: Iterable[str]) -> list[str]:
-    """Return the steps that make these products and all that they depend on, in order."""
+def steps_for(products: Iterable[str], learn_bias: bool = False) -> list[str]:
+    """Return the steps that make these products and all that they depend on, in order; then `bias`, if it would serve."""
     wanted = set(products)
     for name in reversed(SLOT_STEPS):
         if name in wanted:
             wanted.update(SLOT_STEPS[name].needs)
+    if learn_bias and any("bias" in SLOT_STEPS[name].settings for name in wanted):
+        wanted.add("bias")
     return [name for name in SLOT_STEPS if name in wanted]

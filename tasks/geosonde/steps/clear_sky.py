@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosonde.inputs.fitted import load_emissivities
 from geosonde.physics import angles, planck, rtm
 from geosonde.physics.constants import LAPSE_RATE, Array
 from geosonde.physics.emissivity import GRASS, LAKE, SEA, is_water
@@ -50,7 +49,7 @@ def simulate_clear_sky(context: Context, roles: tuple[str, ...], rows: slice, ze
             np.copyto(skin, to_pixels(lowered), where=pixels)
     skin -= np.float32(LAPSE_RATE) * ground.elevation[rows]
 
-    emissivities = load_emissivities(context.scene.platform, channels).at(cover, zenith)
+    emissivities = context.coefficients.emissivities(channels).at(cover, zenith)
     simulated = {}
     for index, role in enumerate(roles):
         transmittance, upwelling, downwelling = map(to_pixels, air[:, :, index])

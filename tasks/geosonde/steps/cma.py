@@ -5,7 +5,7 @@ import numpy as np
 from geosonde.errors import InputError
 from geosonde.inputs.store import new_store
 from geosonde.inputs.sun import toward_sun
-from geosonde.outputs.cloud_mask import AXES, mask_variables
+from geosonde.outputs.cloud_mask import mask_variables
 from geosonde.physics import angles
 from geosonde.physics.cloud_mask import CLOUDY, UNKNOWN, Conditions, Mask, classify, surface_correction
 from geosonde.physics.cloud_tests import HALO, REFLECTANCE_UNTIL, SIMULATED_ROLES, SOLAR_ROLES, View
@@ -33,11 +33,10 @@ def run(task: SlotTask) -> Outcome:
     context.in_strips(judge, grid.rows, _STRIP)
     degradation = _describe_gaps(context, view, mask)
     with new_store(task.store("cma"), {"degradation": degradation}) as staging:
-        np.save(staging / "cloud", mask.cloud)
-        np.save(staging / "fired", mask.fired)
-    attributes = context.attributes("cma", "Cloud mask", degradation) | grid.nwcsaf_attributes
-    attributes["source"] += "; not an NWC SAF product"
-    path = context.publish("cma", grid, mask_variables(mask), attributes, axes=AXES)
+        for name in ("cloud", "fired", "conditions"):
+            np.save(staging / name, getattr(mask, name))
+    attributes = context.attributes("cma", "Cloud mask", degradation)
+    path = context.publish("cma", grid, mask_variables(mask), attributes)
     known = int(np.count_nonzero(mask.cloud != UNKNOWN))
     cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
     summary = f"{known:,} pixels judged, {cloudy:.0%} cloudy"

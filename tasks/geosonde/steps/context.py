@@ -7,21 +7,34 @@ from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from geosonde import __version__
-from geosonde.inputs.fitted import load_model
+from geosonde.files import move_into_place
+from geosonde.inputs.fitted import Coefficients
 from geosonde.inputs.forecast import Forecast
-from geosonde.inputs.scene import load_scene
+from geosonde.inputs.grid import ImageGrid
+from geosonde.inputs.scene import Scene, load_scene
 from geosonde.inputs.terrain import load_ground
-from geosonde.outputs.files import move_into_place
-from geosonde.outputs.netcdf import Grid, Variable, read_attribute, write_gridded
+from geosonde.outputs import nwcsaf
+from geosonde.outputs.netcdf import Variable, read_attribute, write_gridded
+from geosonde.physics.bias import corrected
 from geosonde.physics.constants import Array
 from geosonde.steps import SLOT_STEPS
+from geosonde.steps.corrections import Correction
 from geosonde.steps.task import SlotTask, product_name
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
+
+
+def coefficients_of(task: SlotTask) -> Coefficients:
+    """Return the fitted files that a task is to use."""
+    return Coefficients(task.slot.platform, task.settings.paths.coefficients, task.settings.paths.background_errors)
+
+
+def bias_basis(coefficients: Coefficients, scene: Scene) -> str:
+    """Return what a bias is a bias of. A correction that was learned on one basis is not applied on another."""
+    return f"{coefficients.model.name} with {scene.calibration} calibration"
 
 
 class Context:
@@ -32,8 +45,9 @@ class Context:
         self.scene = load_scene(task.store("scene"))
         self.ground = load_ground(self.scene.grid, task.cache, task.threads)
         self.forecast = Forecast(task.forecast_stores, task.slot.time)
-        self.model = load_model(self.scene.platform, task.settings.paths.coefficients)
-        self._bias = task.settings.bias.get(self.scene.platform, {})
+        self.coefficients = coefficients_of(task)
+        self.model, self.bias_basis = self.coefficients.model, bias_basis(self.coefficients, self.scene)
+        self._correction = Correction(self.scene.bias_set, task.settings.bias.get(self.scene.platform, {}))
 
     def channels(self, roles: Sequence[str]) -> tuple[str, ...]:
         """Return the names of the channels that play these roles."""
@@ -41,7 +55,8 @@ class Context:
 
     def observed(self, role: str, rows: slice) -> Array:
         """Return these rows of a channel, with its bias correction added (GII ATBD, eq. 2)."""
-        return self.scene.by_role(role, rows) + np.float32(self._bias.get(self.scene.instrument.channel_for(role), 0))
+        values, line = self.scene.by_role(role, rows), self._correction.lines.get(self.channels([role])[0])
+        return corrected(values, line) if line else values
 
     def in_strips(self, work: Callable[[slice], None], count: int, height: int) -> None:
         """Call `work` on every `height` of `count` rows, on the task's threads."""
@@ -50,19 +65,21 @@ class Context:
         with threadpool_limits(1), ThreadPoolExecutor(self.task.threads) as pool:
             list(pool.map(work, strips))
 
-    def publish(
-        self, step: str, grid: Grid, variables: Mapping[str, Variable], attributes: dict[str, Any], **layout: Any
-    ) -> str:
+    def publish(self, step: str, grid: ImageGrid, variables: Mapping[str, Variable], attributes: dict[str, Any]) -> str:
         """Write a product, move it whole into the export folder, and return its path.
 
         A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
         """
         path = self.task.export / product_name(step, self.task.slot)
+        axes = "y", "x"
+        if path.name.startswith("S_NWC_"):
+            source = f"{attributes['source']}; not an NWC SAF product"
+            axes, attributes = nwcsaf.AXES, attributes | grid.nwcsaf_attributes | {"source": source}
         if read_attribute(path, "fingerprint") != self.task.fingerprint:
             # In the work folder, because HDF5 needs file locks that an exported share may lack.
             staging = self.task.store(f"{step}.{uuid4().hex}.part")
             try:
-                write_gridded(staging, grid, variables, attributes | {"fingerprint": self.task.fingerprint}, **layout)
+                write_gridded(staging, grid, variables, attributes | {"fingerprint": self.task.fingerprint}, axes)
                 move_into_place(staging, path)
             finally:
                 staging.unlink(missing_ok=True)
@@ -75,7 +92,7 @@ class Context:
         simulated = " and ".join(name for name, flag in made_up.items() if flag)
         notes = filter(None, [*scene.degradation, self.task.forecast_note, *self.forecast.degradation, *degradation])
         settings = self.settings.model_dump(mode="json", include=set(SLOT_STEPS[step].settings))
-        bias = self._bias if "bias" in settings else {}
+        fitted = [getattr(self.coefficients, kind).name for kind in ("model", *SLOT_STEPS[step].fitted)]
         created = f"{datetime.now(UTC):{_TIME}}"
         return {
             "title": f"SIMULATED: {title}" if simulated else title,
@@ -91,13 +108,13 @@ class Context:
             "time_coverage_start": f"{scene.start:{_TIME}}",
             "time_coverage_end": f"{scene.end:{_TIME}}",
             "satellite_files": " ".join(scene.inputs),
-            "calibration": "nominal",
+            "calibration": scene.calibration,
             "forecast_files": " ".join(dict.fromkeys(step.source for step in steps)),
             "forecast_run": " ".join(dict.fromkeys(f"{step.run:{_TIME}}" for step in steps)),
             "forecast_steps": " ".join(f"{(step.valid - step.run).total_seconds() / 3600:+g}h" for step in steps),
             "forecast_valid_times": " ".join(f"{step.valid:{_TIME}}" for step in steps),
-            "coefficients": " ".join(filter(None, [self.model.name, self.model.approximation])),
-            "bias_correction": ", ".join(f"{name} {value:+g} K" for name, value in bias.items()) or "none",
+            "coefficients": " ".join(filter(None, [*fitted, self.model.approximation])),
+            "bias_correction": self._correction.description if "bias" in settings else "none",
             "settings": json.dumps(settings),
             "degradation": "; ".join(notes) or "none",
         }

@@ -1,6 +1,7 @@
-"""Fields of regard, for the steps that retrieve: which can be used, their averages, and the entry of their results."""
+"""Fields of regard, for the steps that retrieve: which can be used, and their averages."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,16 +9,28 @@ from geosonde.inputs.forecast import Background
 from geosonde.physics import angles
 from geosonde.physics.cloud_mask import CLEAR, CLOUDY
 from geosonde.physics.constants import Array
-from geosonde.physics.emissivity import GRASS, LAKE, SEA, is_water
-from geosonde.physics.estimation import Solution, Status
+from geosonde.physics.emissivity import GRASS, LAKE, SEA, Emissivities, Mixture, is_arid, is_water, water_terms
+from geosonde.physics.estimation import Status
 from geosonde.physics.fields import Members, box_centre, box_sum
+from geosonde.settings import Gii
 from geosonde.steps.context import Context
-from geosonde.steps.task import Outcome
+from geosonde.steps.sounders import Sample
 
 _BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
-# A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
-_PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
+
+
+class Layout(NamedTuple):
+    """How an image is cut into fields, and which of them are tried."""
+
+    size: tuple[int, int]  # rows and columns of pixels
+    max_zenith: float
+    min_clear_fraction: float
+
+    @classmethod
+    def of_gii(cls, settings: Gii) -> "Layout":
+        """Return the layout of GII and TOZ."""
+        return cls((settings.field_of_regard,) * 2, settings.max_zenith, settings.min_clear_fraction)
 
 
 def strip_height(columns: int) -> int:
@@ -28,10 +41,9 @@ def strip_height(columns: int) -> int:
 class Fields:
     """Some rows of fields, judged for a retrieval that needs the channels in `roles`."""
 
-    def __init__(self, context: Context, cloud: Array, rows: slice, roles: Sequence[str]) -> None:
-        settings = context.settings.gii
-        self.size = size = settings.field_of_regard
-        self.pixel_rows = slice(rows.start * size, rows.stop * size)
+    def __init__(self, context: Context, cloud: Array, rows: slice, roles: Sequence[str], layout: Layout) -> None:
+        self.rows, self.size = rows, (size := layout.size)
+        self.pixel_rows = slice(rows.start * size[0], rows.stop * size[0])
         self.channels = [context.observed(role, self.pixel_rows) for role in roles]
         self.latitude, self.longitude = (box_centre(values[self.pixel_rows], size) for values in context.ground[:2])
         self.zenith = angles.viewing_zenith(self.latitude, self.longitude, context.scene.position)
@@ -43,77 +55,57 @@ class Fields:
         self.clear_fraction = np.where(judged > 0, clear / np.maximum(judged, 1), np.float32(np.nan))
         reasons = {
             Status.SPACE: np.isnan(self.zenith),
-            Status.BEYOND_ZENITH_LIMIT: self.zenith > min(settings.max_zenith, context.settings.cma.max_zenith - 1),
+            Status.BEYOND_ZENITH_LIMIT: self.zenith > min(layout.max_zenith, context.settings.cma.max_zenith - 1),
             Status.IMAGE_MISSING: box_sum(whole, size) == 0,
             Status.FORECAST_MISSING: judged == 0,  # all that is left to make the mask unknown
-            Status.CLOUDY: ~(self.clear_fraction > settings.min_clear_fraction),
+            Status.CLOUDY: ~(self.clear_fraction > layout.min_clear_fraction),
         }
         self.status = np.select(list(reasons.values()), list(reasons), Status.RETRIEVED).astype(np.uint8)
 
 
 class Selection:
-    """Some of a strip's fields, each averaged over its chosen pixels. Arrays are (field,) unless said otherwise."""
+    """Some of a strip's fields, each averaged over its chosen pixels. Arrays are (field,) unless said otherwise.
 
-    def __init__(self, context: Context, fields: Fields, pixels: Array, wanted: Array) -> None:
-        self._forecast, self.members = context.forecast, Members(pixels, wanted, fields.size)
-        self._rows, self._columns = np.nonzero(wanted)
-        self._position, self.zenith = (fields.latitude[wanted], fields.longitude[wanted]), fields.zenith[wanted]
-        mean, pick = self.members.mean, self.members.pick
+    A field lies at its centre, or with `at_pixel` at its one chosen pixel.
+    """
+
+    def __init__(self, context: Context, fields: Fields, pixels: Array, wanted: Array, at_pixel: bool = False) -> None:
+        self._forecast, self._members = context.forecast, Members(pixels, wanted, fields.size)
+        mean, pick = self._members.mean, self._members.pick
+        self.numbers = np.flatnonzero(wanted) + fields.rows.start * wanted.shape[1]  # in the whole image, row by row
+        self.latitude, self._longitude = fields.latitude[wanted], fields.longitude[wanted]
+        if at_pixel:
+            self.latitude, self._longitude = (mean(pick(values[fields.pixel_rows])) for values in context.ground[:2])
+        self.zenith = angles.viewing_zenith(self.latitude, self._longitude, context.scene.position)
         self.observed = np.stack([mean(pick(values)) for values in fields.channels])  # (channel, field)
-        self.pixel_cover = pick(context.ground.cover[fields.pixel_rows])  # (member,)
-        self.water = mean(is_water(self.pixel_cover))
+        self.pixels = self._members.count
+        self._cover = pick(context.ground.cover[fields.pixel_rows])  # (member,)
+        self._water, self._sea = mean(is_water(self._cover)), mean(self._cover == SEA)
         self._elevation = mean(pick(context.ground.elevation[fields.pixel_rows]))
-        self._kind = np.where(self.water <= 0.5, GRASS, np.where(mean(self.pixel_cover == SEA) > 0, SEA, LAKE))
+        self._kind = np.where(self._water <= 0.5, GRASS, np.where(self._sea > 0, SEA, LAKE))
 
     def blocks(self, status: Array) -> Iterator[tuple[Array, Background]]:
-        """Yield a few fields' numbers and their forecast. Those that it misses are marked in the strip's `status`."""
+        """Yield a few of the fields and their forecast. Those that it misses are marked in the image's `status`."""
         for start in range(0, len(self.zenith), _BLOCK):
             block = np.arange(start, min(start + _BLOCK, len(self.zenith)))
-            background = self._forecast.at(*(part[block] for part in (*self._position, self._kind, self._elevation)))
+            places = self.latitude, self._longitude, self._kind, self._elevation
+            background = self._forecast.at(*(part[block] for part in places))
             known = np.isfinite(background.surface_pressure)
             if not known.all():
-                status[self.places(block[~known])] = Status.FORECAST_MISSING
+                status.flat[self.numbers[block[~known]]] = Status.FORECAST_MISSING
                 block, background = block[known], Background(*(values[known] for values in background))
             if len(block):
                 yield block, background
 
-    def places(self, block: Array) -> tuple[Array, Array]:
-        """Return these fields' rows and columns in the strip."""
-        return self._rows[block], self._columns[block]
-
-
-def observation_variance(context: Context, channels: Sequence[str]) -> Array:
-    """Return each channel's error variance (K²): its noise and the model's error (GII ATBD 3.4.3.3)."""
-    settings, described = context.settings.gii, context.scene.instrument.channels
-    noise = np.array([settings.noise.get(name, described[name].noise) for name in channels], np.float32)
-    return noise**2 + np.float32(settings.model_error) ** 2
-
-
-def record(
-    out: dict[str, Array],
-    places: tuple[Array, Array],
-    solution: Solution,
-    retrieved: dict[str, Array],
-    background: dict[str, Array],
-) -> None:
-    """Enter some fields' results in a product's arrays, withholding the values of those that failed."""
-    status = solution.status.copy()
-    for name in _PLAUSIBLE.keys() & retrieved.keys():
-        within = (retrieved[name] >= _PLAUSIBLE[name][0]) & (retrieved[name] <= _PLAUSIBLE[name][1])
-        status[(status == Status.RETRIEVED) & ~within] = Status.IMPLAUSIBLE
-    for name, values in retrieved.items():
-        out[name][places] = np.where(status == Status.RETRIEVED, values, np.nan)
-        out[f"{name}_background"][places] = background[name]
-    out["status"][places], out["residual"][places] = status, solution.residual
-    out["iterations"][places] = solution.iterations
-
-
-def summarise(path: str, arrays: dict[str, Array]) -> Outcome:
-    """Return how a retrieval went."""
-    good, attempted = arrays["status"] == Status.RETRIEVED, int(np.isfinite(arrays["toz_background"]).sum())
-    details: dict[str, float] = {"attempted": attempted, "retrieved": int(good.sum())}
-    summary = f"{details['retrieved']:,} of {attempted:,} fields retrieved"
-    if good.any():
-        details["residual"] = float(np.median(arrays["residual"][good]))
-        summary += f", median residual {details['residual']:.2f} K"
-    return Outcome([path], summary, details=details)
+    def samples(self, emissivities: Emissivities, status: Array) -> Iterator[tuple[Array, Sample]]:
+        """Yield `blocks` as a sounder takes them, with the fields' numbers."""
+        mean, dry = self._members.mean, ~is_water(self._cover)
+        emissivity = np.stack([mean(table[self._cover] * dry) for table in emissivities.land.T], axis=1)
+        emissivity += self._water[:, None] * (water_terms(self.zenith) @ emissivities.water)
+        arid = mean(is_arid(self._cover))
+        # A skin temperature that is only the air's is no better at sea than on land.
+        land = np.ones_like(self._sea) if "skin_temperature" in self._forecast.substitutes else 1 - self._sea
+        for block, background in self.blocks(status):
+            ground = Mixture(emissivity[block], self._water[block], arid[block])
+            where = self.zenith[block], self.latitude[block], self.pixels[block]
+            yield self.numbers[block], Sample(self.observed[:, block], background, *where, ground, land[block])

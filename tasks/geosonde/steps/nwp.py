@@ -12,7 +12,7 @@ from geosonde.inputs.forecast import LAND, PROFILE_LENGTH, SURFACE, WATER
 from geosonde.inputs.grib import GribStep, Grid, read_steps
 from geosonde.inputs.store import new_store
 from geosonde.inputs.terrain import Terrain
-from geosonde.physics import vertical
+from geosonde.physics import thermo, vertical
 from geosonde.physics.constants import HUMIDITY, LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
 from geosonde.settings import Nwp
@@ -58,6 +58,7 @@ def store_climatology(task: Task, folder: Path, time: datetime) -> None:
 def _store(step: GribStep, settings: Nwp, folder: Path, degradation: list[str]) -> None:
     times = {"run": step.run.isoformat(), "valid": step.valid.isoformat()}
     facts = {"grid": step.grid, "source": step.path.name, "simulated": step.simulated, "degradation": degradation}
+    facts["substitutes"] = sorted({"ozone", "skin_temperature"} - step.levels.keys() - step.surface.keys())
     # A store of this name has the same content, and may be being read.
     with new_store(folder, times | facts, replace=False) as staging:
         _remap(step, settings, staging)
@@ -78,7 +79,7 @@ def _remap(step: GribStep, settings: Nwp, staging: Path) -> None:
         block = slice(start, min(start + _BLOCK, count))
         columns = build_columns(step, block, load_climatology(), settings.relative_humidity_over)
         humidity = vertical.value_at(columns.profiles[:, HUMIDITY], np.nan_to_num(columns.surface_pressure, nan=1e3))
-        virtual = columns.air_temperature * (1 + 0.608 * humidity)
+        virtual = thermo.virtual_temperature(columns.air_temperature, humidity)
         rows[block] = columns.profiles.reshape(-1, PROFILE_LENGTH)
         values = np.log(columns.surface_pressure), step.surface["elevation"][block], virtual, columns.skin_temperature
         surface[block] = np.stack(values, axis=1)

@@ -9,6 +9,8 @@ import dask
 from geosonde.inputs.hrit import read_hrit
 from geosonde.inputs.scene import save_scene
 from geosonde.inputs.terrain import load_ground
+from geosonde.steps.context import bias_basis, coefficients_of
+from geosonde.steps.corrections import choose_set
 from geosonde.steps.nwp import store_climatology
 from geosonde.steps.task import CLIMATOLOGY, Outcome, SlotTask
 
@@ -20,6 +22,8 @@ def run(task: SlotTask) -> Outcome:
     with tempfile.TemporaryDirectory(prefix=".unpacked.", dir=store.parent) as scratch:
         area = task.settings.regions[task.slot.region].area
         scene, losses = read_hrit(task.files, area, Path(scratch), task.threads)
+        scene.bias_set, notes = choose_set(task, bias_basis(coefficients_of(task), scene))
+        scene.degradation += notes
         with dask.config.set(scheduler="threads", num_workers=task.threads), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # satpy divides by a radiance of zero, to NaN
             save_scene(scene, store)

@@ -44,7 +44,7 @@ def product_name(step: str, slot: Slot) -> str:
 def parse_product_name(name: str) -> tuple[str, Slot] | None:
     """Return the step and the slot of a product's file, or None for any other name."""
     match = re.fullmatch(r"(.+)_([^_]+)_([^_]+)_(\d{8}T\d{6}Z)\.nc", name)
-    steps = {step.prefix: key for key, step in SLOT_STEPS.items()}
+    steps = {step.prefix: key for key, step in SLOT_STEPS.items() if step.prefix}
     platforms = load_instrument("seviri").platforms_by_code
     if match and match[1] in steps and match[2] in platforms:
         with suppress(ValueError):
@@ -86,6 +86,7 @@ class SlotTask(Task):
     forecast_note: str  # why that is not the forecast that we wanted; empty if it is
     cache: Path
     export: Path
+    bias_history: Path | None = None  # the site's, if there is a site
 
     def store(self, step: str) -> Path:
         """Return where a step of this slot keeps its arrays."""

@@ -1,21 +1,22 @@
-"""Compiling the kernels ahead of their first use, which on a new installation takes about 20 s."""
+"""Compiling the kernels ahead of their first use, which on a new installation takes about 30 s."""
 
 from contextlib import suppress
 
 import numpy as np
 
-from geosonde.inputs.fitted import load_climatology, load_model
-from geosonde.physics import estimation, rtm
-from geosonde.physics.constants import LEVELS
-from geosonde.physics.indices import compute_indices
+from geosonde.inputs.fitted import Coefficients, load_climatology
+from geosonde.inputs.forecast import Background
+from geosonde.physics.emissivity import SEA, Mixture
+from geosonde.settings import Settings
+from geosonde.steps.sounders import GiiSounder, Sample
 
 
 def compile_kernels() -> None:
-    """Call each kernel once, in the order that the steps need them."""
+    """Retrieve two made-up fields, which calls each kernel in the order that the steps need them."""
     with suppress(OSError):  # the cache is not writable just now; the step that needs it will say so
-        profiles, one = load_climatology().at(np.zeros(2), 1), np.ones(2)
-        rtm.simulate(load_model("Meteosat-10"), profiles, 1000 * one, 300 * one, np.ones(1), one)
-        compute_indices(LEVELS[None], profiles[:, 0], profiles[:, 1], 1000 * one)
-        plane = np.ones((2, 2), np.float32)
-        model = estimation.Linearisation(plane, np.ones((2, 2, 2), np.float32), plane)
-        estimation.increment(model, plane, plane, (), plane)
+        sounder, one = GiiSounder(Settings(), Coefficients("Meteosat-10")), np.ones(2, np.float32)
+        background = Background(load_climatology().at(np.zeros(2), 1), 1000 * one, 300 * one)
+        ground = Mixture(sounder.emissivities.at(np.full(2, SEA), one), one, 0 * one)
+        sounder.retrieve(
+            Sample(np.full((len(sounder.roles), 2), 270, np.float32), background, one, one, one, ground, one)
+        )

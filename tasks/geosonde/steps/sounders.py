@@ -1,0 +1,182 @@
+"""The two clear-sky methods, from observations and a forecast to values with their errors.
+
+The steps, the training and the validation all go through here, so that what is measured is what runs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geosonde.inputs.fitted import Coefficients, IshaiFit
+from geosonde.inputs.forecast import Background
+from geosonde.inputs.instrument import instrument_on
+from geosonde.physics import clear_retrieval, derived, eof_retrieval, estimation, first_guess
+from geosonde.physics.analysis import Analysis, Linearisation, analyse
+from geosonde.physics.clear_retrieval import OZONES, SKIN, SKIN_PART, Assumptions, ClearSky, Surface, to_profiles
+from geosonde.physics.constants import HUMIDITY, OZONE, TEMPERATURE, Array
+from geosonde.physics.emissivity import Mixture
+from geosonde.physics.eof_retrieval import Eofs
+from geosonde.physics.estimation import Status
+from geosonde.settings import Gii, Ishai, Settings
+
+# Our own standard errors over arid land, and over other land: of each channel's emissivity, and of the share of sand.
+_EMISSIVITY_ERROR, _SAND_ERROR = (0.012, 0.006), (0.4, 0.12)
+# The fast model was taught up to 63.6°. Our own guess at its error beyond: this many K for each unit of the secant.
+_LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
+# A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
+_PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
+
+
+class Sample(NamedTuple):
+    """Some clear fields. Arrays are (field,) unless said otherwise."""
+
+    observed: Array  # (channel, field), K, in the order of the sounder's `roles`
+    background: Background
+    zenith: Array  # degrees
+    latitude: Array
+    pixels: Array  # that were averaged
+    ground: Mixture
+    land: Array  # the share of ground whose temperature the forecast knows poorly: all but the sea
+
+
+class Retrieved(NamedTuple):
+    """What became of a sample."""
+
+    values: dict[str, Array]  # (field,) under the names of the GII and TOZ files; NaN where withheld
+    profiles: dict[str, Array]  # (field, quantity, 54), by stage
+
+
+def withhold(values: dict[str, Array], errors: dict[str, Array], status: Array) -> dict[str, Array]:
+    """Return values, their errors and the status, with nothing shown of a field that failed or is implausible."""
+    status = status.copy()
+    for name in _PLAUSIBLE.keys() & values.keys():
+        within = (values[name] >= _PLAUSIBLE[name][0]) & (values[name] <= _PLAUSIBLE[name][1])
+        status[(status == Status.RETRIEVED) & ~within] = Status.IMPLAUSIBLE
+    shown = {name: np.where(status == Status.RETRIEVED, value, np.nan) for name, value in values.items()}
+    errors = {f"{name}_error": np.where(np.isnan(shown[name]), np.nan, errors[name]) for name in values}
+    return shown | errors | {"status": status}
+
+
+def observation_variance(
+    section: Gii | Ishai, platform: str, channels: tuple[str, ...], pixels: Array, zenith: Array
+) -> Array:
+    """Return the (channel, field) variance (K²) of means of so many pixels: noise and the model's error."""
+    described = instrument_on(platform).channels
+    noise = np.array([section.noise.get(name, described[name].noise) for name in channels], np.float32)
+    limb = _LIMB_ERROR * np.maximum(1 / np.cos(np.radians(zenith)) - _LAST_TAUGHT_SECANT, 0)
+    return (noise[:, None] ** 2 / pixels + section.model_error**2 + limb**2).astype(np.float32)
+
+
+class Sounder:
+    """What the two methods share."""
+
+    calibration: Array  # (sea or land, quantity): the factors on the linear standard errors
+
+    def __init__(self, section: Gii | Ishai, coefficients: Coefficients, roles: tuple[str, ...]) -> None:
+        self.roles, self._section, self._platform = roles, section, coefficients.platform
+        self.channels = tuple(map(instrument_on(self._platform).channel_for, roles))
+        self.emissivities = coefficients.emissivities(self.channels)
+        model, cap = coefficients.model.select(self.channels), section.max_relative_humidity / 100
+        self._assumptions = Assumptions(model, coefficients.errors.covariances, self.emissivities.sand, cap)
+
+    def retrieve(self, sample: Sample) -> Retrieved:
+        """Return a sample's results."""
+        raise NotImplementedError
+
+    def problem(self, sample: Sample) -> ClearSky:
+        """Return the forward model of a sample, and its background."""
+        section, (profiles, pressure, skin), ground = self._section, sample.background, sample.ground
+        sea_error = min(section.sea_skin_error, section.skin_error)
+        skin_error = np.sqrt(sea_error**2 + sample.land**2 * (section.skin_error**2 - sea_error**2))
+        shares = np.stack([ground.arid, 1 - ground.water - ground.arid], axis=1)
+        errors = shares @ _EMISSIVITY_ERROR, shares @ _SAND_ERROR
+        surface = Surface(sample.latitude, sample.land, pressure, skin, skin_error, ground.emissivity, *errors)
+        variance = observation_variance(section, self._platform, self.channels, sample.pixels, sample.zenith)
+        return ClearSky(self._assumptions, profiles, surface, sample.zenith, variance)
+
+    def _report(self, sample: Sample, problem: ClearSky, state: Array, analysis: Analysis, status: Array) -> Retrieved:
+        profiles, pressure = to_profiles(state), sample.background.surface_pressure
+        errors = derived.derive_errors(profiles, pressure, analysis, problem.parts)
+        for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
+            errors[name] *= sea + (land - sea) * sample.land
+        values = withhold(derived.derive(profiles, pressure, state[SKIN]), errors, status)
+        values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
+        good, signal = values["status"] == Status.RETRIEVED, analysis.signal
+        freedom = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE], "dfs_humidity": signal[HUMIDITY]}
+        values |= {name: np.where(good, dfs, np.nan) for name, dfs in (freedom | {"dfs_ozone": signal[OZONE]}).items()}
+        profiles = np.where(good[:, None, None], profiles, np.nan)
+        return Retrieved(values, {"forecast": sample.background.profiles, "retrieved": profiles})
+
+
+class GiiSounder(Sounder):
+    """Optimal estimation on seven channels."""
+
+    def __init__(self, settings: Settings, coefficients: Coefficients) -> None:
+        super().__init__(settings.gii, coefficients, clear_retrieval.ROLES)
+        self.calibration = coefficients.errors.calibration
+        self._rules = estimation.Rules(*(getattr(settings.gii, name) for name in estimation.Rules._fields))
+
+    def retrieve(self, sample: Sample) -> Retrieved:
+        """Return a sample's results."""
+        problem = self.problem(sample)
+        solution = estimation.solve(problem, sample.observed, self._rules)
+        result = self._report(sample, problem, solution.state, solution.analysis, solution.status)
+        result.values.update(residual=solution.residual, iterations=solution.iterations)
+        return result
+
+
+class IshaiSounder(Sounder):
+    """Regression, then a physical retrieval where that fits poorly. Its stages are public for the training."""
+
+    def __init__(self, settings: Settings, coefficients: Coefficients, fit: IshaiFit) -> None:
+        self._own = own = settings.ishai
+        super().__init__(own, coefficients, first_guess.ROLES + (first_guess.OZONE_ROLE,) * own.calculate_toz)
+        self.fit, self.calibration = fit, fit.calibration
+        self._rules = eof_retrieval.Rules(*(getattr(own, name) for name in eof_retrieval.Rules._fields))
+
+    def retrieve(self, sample: Sample) -> Retrieved:
+        """Return a sample's results, with each field's `eof_retrieval.Ending` as `ending`."""
+        problem = self.problem(sample)
+        guess = self.guess(sample, problem)
+        refined, analysis = self.refine(sample, problem, guess)
+        state = refined.state
+        if self._own.calculate_toz:
+            predictors = first_guess.ozone_predictors(
+                state, sample.observed, refined.simulated, setting_of(sample, problem)
+            )
+            state[OZONES] += self.fit.ozone.predict(predictors, sample.zenith)
+            state[OZONES] = problem.constrain(state.copy(), np.arange(state.shape[1]))[OZONES]
+        residual = np.sqrt(eof_retrieval.mean_square(sample.observed, refined.simulated))
+        status = np.where(residual <= self._own.reject_residual, Status.RETRIEVED, Status.POOR_FIT).astype(np.uint8)
+        result = self._report(sample, problem, state, analysis, status)
+        result.values.update(residual=residual, iterations=refined.iterations, ending=refined.ending)
+        result.profiles["first_guess"] = to_profiles(guess)
+        return result
+
+    def air_predictors(self, sample: Sample, problem: ClearSky) -> Array:
+        """Return the predictors of the first guess."""
+        simulated = problem.simulate(problem.background, np.arange(len(sample.zenith)))
+        return first_guess.air_predictors(problem.background, sample.observed, simulated, setting_of(sample, problem))
+
+    def guess(self, sample: Sample, problem: ClearSky) -> Array:
+        """Return the (state, field) first guess."""
+        state = problem.background.copy()
+        correction = self.fit.air.predict(self.air_predictors(sample, problem), sample.zenith)
+        state[first_guess.AIR] += correction * problem.sizes[first_guess.AIR]
+        return problem.constrain(state, np.arange(len(sample.zenith)))
+
+    def refine(self, sample: Sample, problem: ClearSky, guess: Array) -> tuple[eof_retrieval.Refined, Analysis]:
+        """Return the physical retrieval, and the analysis that an optimal estimate from the same channels has."""
+        everything = np.arange(len(sample.zenith))
+        model: Linearisation = problem.linearise(guess, everything)
+        innovation = model.innovation(sample.observed, guess - problem.background)
+        analysis = analyse(model, innovation, problem.parts, everything)
+        temperature, humidity = self.fit.eofs
+        eofs = Eofs(temperature[:, : self._own.temperature_eofs], humidity[:, : self._own.humidity_eofs])
+        skin = analysis.scales[SKIN_PART]
+        return eof_retrieval.refine(problem, guess, model, sample.observed, eofs, skin, self._rules), analysis
+
+
+def setting_of(sample: Sample, problem: ClearSky) -> first_guess.Setting:
+    """Return where a sample's fields are."""
+    return first_guess.Setting(sample.background.surface_pressure, sample.latitude, sample.land, problem.zones)
