@@ -60,9 +60,11 @@ def test_our_columns_match_nceps_own(tmp_path, name):
         theirs = {each.shortName: each for each in messages if each.shortName in ("pwat", "tozne", "orog", "lsm")}
     latitude, longitude = (values.ravel() for values in theirs["pwat"].latlons())
     theirs = {key: each.values.ravel() for key, each in theirs.items()}
-    profiles, pressure, _ = sample(
-        remap(tmp_path, path), latitude, longitude, np.where(theirs["lsm"], GRASS, SEA), theirs["orog"]
-    )
+    places = latitude, longitude, np.where(theirs["lsm"], GRASS, SEA), theirs["orog"]
+    profiles, pressure, _ = sample(remap(tmp_path, path), *places)
+    assert np.abs(total_ozone(profiles[:, 2], pressure) - theirs["tozne"]).mean() < 0.2
+    levels_only = rewrite_grib(path, tmp_path / "levels", lambda each: eccodes.codes_get(each, "shortName") != "tozne")
+    profiles, pressure, _ = sample(remap(tmp_path, levels_only), *places)
     error = compute_indices(LEVELS[None], profiles[:, 0], profiles[:, 1], pressure)["tpw"] - theirs["pwat"]
     assert abs(error.mean()) < 0.3
     assert error.std() < 0.8

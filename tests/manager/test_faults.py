@@ -17,6 +17,7 @@ import time_machine
 import xarray as xr
 
 from geosonde.simulation.feed import deliver
+from geosonde.steps import PRODUCTS
 from geosonde_daemon.configuration import Source
 from geosonde_daemon.service import Service
 from tests.support.site import free_port, is_alive, until
@@ -293,7 +294,9 @@ def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
                     until(ticks.exists)
                 time.sleep(0.5)
                 assert site.alarms() == {}
-        assert len(list(site.folders.export.iterdir())) == 9  # they looked a year old, and were not archived
+        assert len(list(site.folders.export.iterdir())) == 3 * len(
+            PRODUCTS
+        )  # they looked a year old, and were not archived
     finally:
         service.stop()
         thread.join()

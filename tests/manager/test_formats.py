@@ -4,6 +4,11 @@ import json
 import sqlite3
 from contextlib import closing
 
+import numpy as np
+
+from geosonde.inputs.bias_history import History, read_samples
+from geosonde.inputs.fitted import load_errors
+from geosonde.physics.bias import corrected
 from geosonde.steps.task import Slot
 from geosonde_daemon.ledger import Followup, Ledger
 from geosonde_daemon.records import Fault, State
@@ -43,3 +48,31 @@ def test_ledger_format_1(tmp_path):
         assert (record.state, record.products, record.degradation) == (State.DONE, {"cma": "a.nc"}, ["IR_120 missing"])
         assert (record.jobs["cma"].seconds, ledger.forecast("/in/f").fault) == (2.5, Fault.CUT_OFF)
         assert ledger.followups() == {1: Followup("send", {"path": "a.nc"})}
+
+
+BIAS_SET_1 = {
+    "format": 1, "name": "20250621T001500Z", "basis": "rtm_Meteosat-10-0 with nominal calibration",
+    "fitted": "20250621T003000Z", "first_slot": "20250620T000000Z", "slots": 48, "warnings": ["jumped"],
+    "channels": {"IR_134": {"at": [250.0, 270.0], "add": [1.0, 2.0], "scatter": 0.3, "samples": 9000}},
+}  # fmt: skip
+
+
+def test_bias_history_format_1(tmp_path):
+    (tmp_path / "Meteosat-10/samples").mkdir(parents=True)
+    (tmp_path / "Meteosat-10/20250621T001500Z.json").write_text(json.dumps(BIAS_SET_1))
+    arrays = {"channels": ["IR_134"], "observed": np.full((1, 2), 260, "f4"), "simulated": np.full((1, 2), 261, "f4")}
+    np.savez(tmp_path / "Meteosat-10/samples/20250621T001500Z_disc.npz", format=1, basis="b", **arrays)
+    history = History(tmp_path, "Meteosat-10")
+    line = history.read(*history.names()).channels["IR_134"]
+    assert corrected(np.array([200.0, 260, 300]), line).tolist() == [201, 261.5, 302]
+    assert read_samples(*history.sample_files()).simulated["IR_134"].tolist() == [261, 261]
+
+
+def test_background_errors_format_1(tmp_path):
+    np.savez(tmp_path / "own.npz", format=1, temperature=4 * np.eye(54), log_humidity=np.eye(54), log_ozone=np.eye(54))
+    errors = load_errors(tmp_path / "own.npz")
+    assert (errors.covariances.temperature[9, 9], errors.covariances.zones.mean(), errors.calibration.mean()) == (
+        4,
+        1,
+        1,
+    )

@@ -71,7 +71,7 @@ def test_an_incomplete_slot_waits_by_name_and_then_runs():
     files = holding([part for part in PARTS if part != ("IR_108", 5)], since=10)
     waiting = plan(None, files, 309)
     assert (waiting.ready, waiting.record.reason, waiting.wake_at) == (None, "IR_108 segment 5", 310)
-    assert finish(waiting.record, files, 310)[1] == ["scene", "cma", "gii", "toz"]
+    assert finish(waiting.record, files, 310)[1] == Settings().steps
 
 
 def test_a_solar_channel_is_waited_for_once_it_has_begun():
@@ -80,7 +80,7 @@ def test_a_solar_channel_is_waited_for_once_it_has_begun():
 
 def test_late_files_remake_a_slot_only_in_time_and_only_for_the_better():
     done, _ = finish(None, holding(PARTS[:-2]), 300)
-    assert finish(done, holding(since=400), 400)[1] == ["scene", "cma", "gii", "toz"]
+    assert finish(done, holding(since=400), 400)[1] == Settings().steps
     assert plan(done, holding(PARTS[:-1], since=400), 400).wake_at == 700
     for files in (holding(since=4000), holding(PARTS[:-2], 400, stamp="again"), holding(PARTS[1:], 400), None):
         assert finish(done, files, 9000) == (done, [])
@@ -99,7 +99,7 @@ def test_any_order_of_arrival_makes_the_slot_once(order, duplicates):
     for count in range(1, len(order) + duplicates + 1):
         record, more = finish(record, holding(order[:count], since=count, stamp=str(count)), count)
         ran += more
-    assert ran == ["scene", "cma", "gii", "toz"]
+    assert ran == Settings().steps
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,18 @@ from hypothesis import strategies as st
 from metpy.units import units
 
 import geosonde
-from geosonde.physics import thermo
+from geosonde.physics import parcel
+from geosonde.physics.constants import LEVELS
+from geosonde.physics.indices import NAMES, compute_indices
+from geosonde.physics.sensitivities import index_gradients
+from geosonde.training.profiles import from_ecmwf_text
 from tests.support.data import real
 
 PUBLISHED = {
     "k_index": "K index",
     "showalter_index": "Showalter index",
+    "total_totals": "Totals totals index",
+    "cape": "CAPE using virtual temperature",
     "tpw": r"Precipitable water \[mm\] for entire sounding",
 }
 PRESSURE = np.arange(100.0, 1001, 25)
@@ -47,7 +53,7 @@ def test_published_wyoming_values(soundings):
         for name in PUBLISHED
     }
     error["tpw"] /= [sounding[3]["tpw"] for sounding in soundings]
-    for name, limit in {"k_index": 0.3, "showalter_index": 0.5, "tpw": 0.03}.items():
+    for name, limit in {"k_index": 0.3, "total_totals": 0.3, "showalter_index": 0.5, "tpw": 0.03}.items():
         assert np.isnan(error[name]).sum() <= 1, name  # one sounding's humidity ends at 606 hPa
         assert np.sqrt(np.nanmean(error[name] ** 2)) < limit, name
 
@@ -66,8 +72,47 @@ def test_lifted_indices_match_metpy(soundings):
     assert np.abs(errors).max() < 0.3
 
 
+def test_cape_matches_wyomings_for_their_parcel(soundings):
+    ours, theirs = [], []
+    for p, t, q, published in (sounding for sounding in soundings if sounding[0][-1] < 200):
+        depth = p[0] * (1 - np.exp(-500 / (29.27 * t[0])))  # they lift the lowest 500 m
+        levels, first = np.unique(p, return_index=True)
+        ours.append(compute_indices(levels[None], t[None, first], q[None, first], p[:1], depth)["cape"][0])
+        theirs.append(published["cape"])
+    print(len(ours), np.sqrt(np.mean(np.square(np.subtract(ours, theirs)))), max(theirs))
+    assert sum(value > 500 for value in theirs) >= 10
+    np.testing.assert_allclose(ours, theirs, rtol=0.1, atol=60)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_total_totals_and_cape_match_metpy(soundings):
+    for p, t, q, _ in [sounding for sounding in soundings if sounding[0][-1] < 200][::3]:
+        ours = geosonde.indices(p, t, q, p[0]).isel(profile=0)
+        first = np.unique(p, return_index=True)[1][::-1]
+        p, t = p[first] * units.hPa, t[first] * units.K
+        dew_point = met.dewpoint_from_specific_humidity(p, q[first] * units(""))
+        assert float(ours.total_totals) == pytest.approx(met.total_totals_index(p, t, dew_point).m, abs=0.3)
+        assert float(ours.cape) == pytest.approx(met.mixed_layer_cape_cin(p, t, dew_point)[0].m, rel=0.1, abs=60)
+
+
+def test_gradients_of_the_indices_match_finite_differences():
+    profiles, surface = from_ecmwf_text(real("profiles/ECMWF_83P_91L.dat"))
+    temperature, humidity = profiles[:, 0], profiles[:, 1]
+    gradients, random = index_gradients(temperature, humidity, surface), np.random.default_rng(0)
+    for gradient, (warming, moistening) in zip(gradients, ((0.01, 0), (0, 0.001)), strict=True):
+        pattern = np.interp(LEVELS, np.linspace(100, 1050, 6), random.normal(1, 0.7, 6))
+        more, less = (
+            compute_indices(LEVELS[None], temperature + warming * step, humidity * np.exp(moistening * step), surface)
+            for step in (pattern, -pattern)
+        )
+        for index, name in enumerate(NAMES):
+            expected = (more[name] - less[name]) / (2 * (warming + moistening))
+            error = (pattern[-len(gradient) :] @ gradient[:, index] - expected)[np.isfinite(expected)]
+            assert np.linalg.norm(error) <= 0.1 * np.linalg.norm(expected[np.isfinite(expected)]) + 1e-6, name
+
+
 def test_a_parcel_follows_the_true_pseudo_adiabat():
-    assert thermo.lifted_temperature(1000.0, 300.0, 0.016, 500.0) == pytest.approx(269.5, abs=0.2)  # MetPy's
+    assert parcel.lifted_temperature(1000.0, 300.0, 0.016, 500.0) == pytest.approx(269.5, abs=0.2)  # MetPy's
 
 
 def test_ko_and_buoyancy_match_metpy():

@@ -6,12 +6,13 @@ from scipy.linalg import block_diag
 
 from geosonde.inputs.fitted import load_climatology, load_emissivities, load_model
 from geosonde.inputs.instrument import load_instrument
-from geosonde.physics import clear_retrieval, cloudy_retrieval, rtm, thermo, vertical
+from geosonde.physics import clear_retrieval, cloudy_retrieval, derived, rtm, thermo, vertical
+from geosonde.physics.analysis import Linearisation, analyse, increment, scalar, standard_errors
 from geosonde.physics.background_errors import modelled_errors
 from geosonde.physics.clear_retrieval import ClearSky, Surface, to_profiles
 from geosonde.physics.constants import LEVELS
-from geosonde.physics.estimation import Linearisation, Rules, Status, solve
-from geosonde.physics.fields import Members, box_sum
+from geosonde.physics.estimation import Rules, Status, solve
+from geosonde.physics.fields import Members, box_sum, greatest_in_box, nearest_centre
 from geosonde.physics.indices import total_ozone
 
 CHANNELS = tuple(map(load_instrument("seviri").channel_for, clear_retrieval.ROLES))
@@ -20,11 +21,12 @@ RULES, FIRST = Rules(0.3, 1.0, 1, 5), np.arange(1)
 
 def clear_sky(profiles):
     sand = load_emissivities("Meteosat-10", CHANNELS).sand
-    assumptions = clear_retrieval.Assumptions(
-        load_model("Meteosat-10").select(CHANNELS), modelled_errors(), np.full(7, 0.06), sand, 15, 0.95
-    )
-    surface = Surface(np.full(1, 1005.0), np.full(1, 295.0), np.full((1, 7), 0.93), np.zeros(1), np.full(1, 0.1))
-    return ClearSky(assumptions, profiles, surface, np.full(1, 40.0))
+    assumptions = clear_retrieval.Assumptions(load_model("Meteosat-10").select(CHANNELS), modelled_errors(), sand, 0.95)
+    one = np.ones(1, "f4")
+    surface = Surface(40 * one, one, 1005 * one, 295 * one, 15 * one, np.full((1, 7), 0.93), 0 * one, 0.1 * one)
+    problem = ClearSky(assumptions, profiles, surface, 40 * one, np.full((7, 1), 0.06))
+    problem.parts = tuple(part._replace(tail=np.inf) for part in problem.parts)
+    return problem
 
 
 def forecast():
@@ -39,7 +41,7 @@ class Line:
     """One unknown, seen by two channels. `claimed` is the slope that the solver is told."""
 
     def __init__(self, claimed=1.0):
-        self.background, self.covariances, self.variances = np.zeros((1, 1), "f4"), (), np.full((1, 1), 1e4)
+        self.background, self.parts = np.zeros((1, 1), "f4"), (scalar(100.0),)
         self._claimed = claimed
 
     def simulate(self, state, which):
@@ -66,7 +68,7 @@ def test_solver_agrees_with_pyoptimalestimation():
     # Theirs takes its Jacobians by finite differences, and solves in the state's space.
     names, covariance = (
         [f"x{index}" for index in range(len(truth))],
-        block_diag(*problem.covariances, np.diag(problem.variances[:, 0])),
+        block_diag(*(part.covariance * part.scale for part in problem.parts)),
     )
     covariance = covariance.astype(float) + 1e-6 * np.diag(np.diag(covariance))
     theirs = pyOptimalEstimation.optimalEstimation(
@@ -86,6 +88,29 @@ def test_solver_agrees_with_pyoptimalestimation():
     spread = np.sqrt(np.diag(covariance))
     assert np.abs((ours.state - problem.background)[:, 0] / spread).max() > 0.5
     assert np.abs((ours.state[:, 0] - theirs.x_op.to_numpy()) / spread).max() < 0.03
+    assert ours.analysis.signal.sum() == pytest.approx(theirs.dgf, abs=0.03)
+
+    # Their posterior covariance, carried to each product by finite differences.
+    states = np.hstack([ours.state + 0.01 * np.diag(spread), ours.state - 0.01 * np.diag(spread)]).astype(float)
+    values = derived.derive(to_profiles(states), np.full(states.shape[1], 1005.0), states[clear_retrieval.SKIN])
+    errors = derived.derive_errors(to_profiles(ours.state), np.full(1, 1005.0), ours.analysis, problem.parts)
+    for name in set(derived.NAMES) - {"cape"}:  # this air has none
+        gradient = np.subtract(*values[name].reshape(2, -1)) / (0.02 * spread)
+        assert errors[name][0] == pytest.approx(np.sqrt(gradient @ theirs.S_op.to_numpy() @ gradient), rel=0.05), name
+
+
+def test_a_heavy_tail_lets_a_plainly_wrong_forecast_give_way():
+    model = Linearisation(np.zeros((1, 2), "f4"), np.ones((1, 1, 2), "f4"), np.ones((1, 2), "f4"))
+    steps, errors = [], []
+    for parts in ([scalar(1.0)], [scalar(1.0, tail=4)]):
+        analysis = analyse(model, np.array([[1.0, 20]]), parts, np.arange(2))
+        steps.append(increment(analysis, parts)[0])
+        errors.append(standard_errors(analysis, parts, {0: np.ones((1, 1, 2))})[0])
+    np.testing.assert_allclose([steps[0], errors[0] ** 2], [[0.5, 10], [0.5, 0.5]], rtol=1e-5)
+    truth = np.linspace(-30, 30, 6001)
+    posterior = (1 + truth**2 / 4) ** -2.5 * np.exp(-((truth - 20) ** 2) / 2)
+    assert steps[1] == pytest.approx([0.5, np.average(truth, weights=posterior)], abs=0.1)
+    assert errors[1][1] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -96,6 +121,7 @@ def test_solver_agrees_with_pyoptimalestimation():
         ((4.4, 5.6), 1, RULES, Status.RETRIEVED, 2),
         ((3, 7), 1, RULES, Status.POOR_FIT, 2),
         ((5, 5), -1, RULES, Status.DIVERGED, 1),
+        ((5, 5), 0.3, RULES._replace(max_iterations=20), Status.RETRIEVED, 7),  # by halving steps that overshoot
         ((50, 50), 5, RULES, Status.TOO_MANY_ITERATIONS, 5),
         ((np.nan, 5), 1, RULES, Status.DIVERGED, 1),
     ],
@@ -127,10 +153,10 @@ def test_ozone_is_recovered_over_cloud(pressure, warmth):
     guess = cloudy_retrieval.find_cloud_top(model, profiles, surface, zenith, observed[1])
     if not warmth:
         assert guess.pressure[0] == pytest.approx(pressure, abs=5)
-    assumptions = cloudy_retrieval.Assumptions(
-        model, modelled_errors().log_ozone, np.full(2, 0.06), np.array([[1, 0, 0]] * 2)
+    assumptions = cloudy_retrieval.Assumptions(model, modelled_errors(), np.array([[1, 0, 0]] * 2))
+    problem = cloudy_retrieval.LowCloud(
+        assumptions, profiles, surface, np.full(1, 40.0), zenith, guess, np.full((2, 1), 0.06)
     )
-    problem = cloudy_retrieval.LowCloud(assumptions, profiles, surface, zenith, guess)
     solution = solve(problem, observed, RULES, problem.first_guess)
     before, after, true = (
         total_ozone(ozone, surface)[0]
@@ -157,3 +183,10 @@ def test_fields_average_only_their_chosen_pixels(size):
     np.testing.assert_allclose(
         members.mean(members.pick(values)), [values[box][chosen[box]].mean() for box in boxes], rtol=1e-6
     )
+
+
+def test_the_warmest_and_the_most_central_pixel_of_oblong_fields():
+    values, allowed = np.arange(20.0).reshape(4, 5), np.ones((4, 5), bool)
+    allowed[1, 1] = allowed[2:, 3:] = False
+    assert values[greatest_in_box(values, allowed, (2, 3))].tolist() == [7, 9, 17]
+    assert values[nearest_centre(allowed, (2, 3))].tolist() == [1, 9, 16]

@@ -9,7 +9,9 @@ import pyproj
 import pytest
 import satpy
 import xarray as xr
+from PIL import Image
 
+from geosonde import indices
 from geosonde.physics.estimation import Status
 from geosonde.simulation.feed import deliver
 from tests.support.data import eccodes, rewrite_grib
@@ -35,14 +37,14 @@ def made(tmp_path_factory, inputs):
     before = {path: path.stat().st_ctime_ns for path in inputs.rglob("*")}
     done = process(inputs, out=(out := tmp_path_factory.mktemp("out")))
     assert done.returncode == 0, done.stderr
-    assert "Wrote 3 products" in done.stdout
+    assert "Wrote 4 products" in done.stdout
     assert before == {path: path.stat().st_ctime_ns for path in inputs.rglob("*")}
     return out
 
 
 def test_products_have_their_names_variables_and_provenance(made):
     assert {path.name for path in made.iterdir()} == {
-        f"{name}_{TAIL}" for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ")
+        f"{name}_{TAIL}" for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ", "S_NWC_iSHAI")
     }
     gii, toz = (xr.load_dataset(made / f"geosonde_{name}_{TAIL}") for name in ("GII", "TOZ"))
     names = (
@@ -91,6 +93,59 @@ def test_satpy_loads_and_draws_the_mask(made, supply, tmp_path):
     assert scene["cma"].attrs["start_time"] == at(4).replace(tzinfo=None)
     scene.save_dataset("cloudmask", filename=str(tmp_path / "mask.png"))
     assert (tmp_path / "mask.png").stat().st_size > 100
+
+
+def test_satpy_loads_and_draws_ishai(made, supply, tmp_path):
+    scene = satpy.Scene([str(made / f"S_NWC_iSHAI_{TAIL}")], reader="nwcsaf-geo")
+    names = [
+        f"ishai_{kind}{name}"
+        for name in ["tpw", "bl", "ml", "hl", "li", "ki", "shw", "skt", "toz"]
+        for kind in ("", "diff")
+    ]
+    drawn = ["total_precipitable_water", "lifted_index", "showalter_index"]
+    scene.load([*names, *drawn, "ishai_residual", "ihsai_status_flag", "ishai_conditions", "ishai_quality"])
+    clear = xr.load_dataset(made / f"S_NWC_CMA_{TAIL}").cma.values == 0
+    for name in names:
+        assert np.isfinite(scene[name].values[clear]).mean() > 0.9, name
+        assert np.isnan(scene[name].values[~clear]).all(), name
+    gii = xr.load_dataset(made / f"geosonde_GII_{TAIL}").where(lambda data: data.clear_fraction == 1)
+    tpw, change = (scene[name].values[1::3, 1::3] for name in ("ishai_tpw", "ishai_difftpw"))
+    assert np.nanmax(np.abs(tpw - change - gii.tpw_background)) < 0.03
+    assert np.nanmedian(np.abs(tpw - gii.tpw)) < 1.5
+    for name in drawn:
+        scene.save_dataset(name, filename=str(tmp_path / "drawn.png"))
+        assert len(Image.open(tmp_path / "drawn.png").getcolors(5000)) > 5
+    grey = xr.load_dataset(made / f"S_NWC_iSHAI_{TAIL}").ishai_ir_band.values
+    np.testing.assert_allclose(185 + grey, np.where(clear, np.nan, supply.feed.images(at(4))["IR_108"]), atol=0.7)
+
+
+def test_ishais_fields_and_rules_are_obeyed(made, inputs, tmp_path, supply):
+    settings = "lsize_for=4 csize_for=6 for_method=warmest post_proc_method=0 bt_rms_threshold=9 calculate_toz=false"
+    process(inputs, "--products=ishai", *(f"--set=ishai.{each}" for each in settings.split()), out=tmp_path)
+    ours, usual = (xr.load_dataset(folder / f"S_NWC_iSHAI_{TAIL}") for folder in (tmp_path, made))
+    clear = xr.load_dataset(made / f"S_NWC_CMA_{TAIL}").cma.values == 0
+    shown, window = np.isfinite(ours.ishai_tpw.values), np.where(clear, supply.feed.images(at(4))["IR_108"], 0)
+    assert shown.reshape(15, 4, 15, 6).sum(axis=(1, 3)).max() == 1
+    assert shown.sum() > 100
+    warmest = window.reshape(15, 4, 15, 6).max(axis=(1, 3)).repeat(4, axis=0).repeat(6, axis=1)
+    np.testing.assert_allclose(window[shown], warmest[shown], atol=0.2)  # to a count
+    assert (ours.ishai_iterations.max(), usual.ishai_iterations.max() > 0) == (0, True)
+    assert "ishai_toz" not in ours
+
+
+def test_the_profiles_are_those_behind_the_values(inputs, tmp_path):
+    process(inputs, "--set=gii.profiles=true", "--set=ishai.profiles=true", out=tmp_path)
+    gii, ishai = (xr.load_dataset(tmp_path / f"{name}_{TAIL}") for name in ("geosonde_GII", "S_NWC_iSHAI"))
+    assert not ishai.temperature_first_guess.equals(ishai.temperature_forecast)
+    for data, stage, expected in (
+        (gii, "forecast", gii.tpw_background),
+        (gii, "retrieved", gii.tpw),
+        (ishai, "retrieved", ishai.ishai_tpw.coarsen(ny=3, nx=3).max()),
+    ):
+        profiles = (data[f"{name}_{stage}"].values for name in ("temperature", "specific_humidity"))
+        ours = indices(data.level.values, *profiles, data.surface_pressure.values).tpw
+        assert np.isfinite(ours).sum() > 100
+        np.testing.assert_allclose(ours, expected.values[data.profile_row, data.profile_column], atol=0.02)
 
 
 def test_field_of_regard_and_bias_are_obeyed(made, inputs, tmp_path):
@@ -157,7 +212,7 @@ def test_bad_usage_exits_2(inputs, tmp_path, arguments, message):
 
 def test_demo_beats_its_forecast_and_keeps_out_of_real_sites(tmp_path):
     done = geosonde("demo", tmp_path / "demo", "--once")
-    assert (done.returncode, len(list(tmp_path.glob("demo/var/export/*.nc")))) == (0, 9)
+    assert (done.returncode, len(list(tmp_path.glob("demo/var/export/*.nc")))) == (0, 12)
     assert "SIMULATED" in done.stdout
     for name in ("tpw", "lpw_high", "toz"):
         forecast, retrieval = map(

@@ -34,11 +34,13 @@ def disc(tmp_path_factory, supply):
         site.until(lambda: site.log("slot done"), 600)
         assert site.get("/healthz")[0] == 200
         assert site.stop() == 0
-        assert len(list(site.folders.export.iterdir())) == 3  # the three part slots are still waiting
+        assert len(list(site.folders.export.iterdir())) == 4  # the three part slots are still waiting
         products = {
             name[-3:]: xr.load_dataset(site.folders.export / f"{name}_{TAIL}")
             for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ")
         }
+        with xr.open_dataset(site.folders.export / f"S_NWC_iSHAI_{TAIL}") as ishai:
+            products["iSHAI"] = ishai.isel(ny=slice(1, None, 3), nx=slice(1, None, 3)).load()
         return products | {"ground": load_ground(seviri_disc(0), site.folders.cache, 2)}
 
 
@@ -67,6 +69,26 @@ def test_tropical_ozone_has_no_step_at_cloud_edges(disc):
     steps = (np.diff(ozone) * np.diff(clear.astype(int)))[(clear[:, 1:] != clear[:, :-1]) & sea[:, 1:]]
     assert np.isfinite(steps).sum() > 10_000
     assert abs(np.nanmedian(steps)) < 2
+
+
+def test_ishai_stays_physical_and_steady(disc, tmp_path):
+    ishai, (_, sea) = disc["iSHAI"], fields(disc)
+    clear = ishai.ishai_status_flag.values & 1 == 1
+    assert np.isfinite(ishai.ishai_tpw.values[clear & sea[:-1, :-1]]).mean() > 0.98
+    limits = {"tpw": (1, 75), "hl": (0, 9), "li": (-10, 32), "shw": (-10, 30), "skt": (255, 315), "toz": (200, 450)}
+    for name, (least, most) in limits.items():
+        low, high = np.nanpercentile(ishai[f"ishai_{name}"], [0.02, 99.98])
+        assert least < low < high < most, name
+    images, forecast = real("satellite/msg4_20200906_hrit").glob("*0030-*"), real("nwp/stand_in_20200906")
+    assert (
+        geosonde("process", *images, forecast, "--products=ishai", "--region=europe", "--out", tmp_path).returncode == 0
+    )
+    earlier = xr.load_dataset(next(tmp_path.glob("*iSHAI*"))).ishai_tpw
+    earlier = earlier.reindex_like(ishai.ishai_tpw, method="nearest", tolerance=10)
+    change = (ishai.ishai_tpw - earlier).values[sea[:-1, :-1]]
+    print(np.isfinite(change).sum(), np.sqrt(np.nanmean(change**2)))
+    assert np.isfinite(change).sum() > 10_000
+    assert np.sqrt(np.nanmean(change**2)) < 1.5
 
 
 def test_no_seams_between_segments(disc):

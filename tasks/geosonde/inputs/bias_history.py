@@ -51,7 +51,7 @@ class BiasSet(NamedTuple):
             if not np.isfinite([cold, warm, at_cold, at_warm]).all() or max(abs(at_cold), abs(at_warm)) > 20:
                 raise ValueError(f"the correction of {name} cannot be right")
             channels[name] = Line((cold, warm), (at_cold, at_warm), float(line["scatter"]), int(line["samples"]))
-        return cls(**{name: table[name] for name in cls._fields} | {"channels": channels})
+        return cls._make(channels if name == "channels" else table[name] for name in cls._fields)
 
 
 class Departures(NamedTuple):

@@ -140,7 +140,7 @@ def _add_product(first: Array, second: Array, scale: Array, total: Array) -> Non
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _weigh(
+def _weigh(  # noqa: C901 - the loops are written out for the compiler
     seen: Array,
     variance: Array,
     innovation: Array,

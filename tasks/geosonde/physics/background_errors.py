@@ -1,7 +1,7 @@
 """How wrong a short-range forecast is taken to be.
 
-The documents give no figures; ours are fitted by `training.retrieval`. Temperature, humidity and ozone are uncorrelated,
-as both documents have it.
+The documents give no figures; ours are fitted by `training.retrieval`. Temperature, humidity and ozone are
+uncorrelated, as both documents have it.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class BackgroundErrors(NamedTuple):
 
 
 def zone_shares(latitude: Array, land: Array, profiles: Array, surface_pressure: Array) -> Array:
-    """Return how far each field is in each zone: dry and cool, dry and tropical, moist, very moist; at sea, then on land.
+    """Return each field's share in each zone: dry and cool, dry and tropical, moist, very moist; at sea, then on land.
 
     The zones are our own. Errors are several times smaller in moist tropical air than in middle latitudes. The input
     is in degrees, a share, (field, quantity, 54) and hPa; the result is (zone, field).

@@ -13,6 +13,7 @@ from geosonde.physics.constants import Array
 
 # Our own: a residual that moves by less than this share of itself, plus this many kelvin, has settled.
 _SETTLED_SHARE, _SETTLED_KELVIN = 0.05, 0.02
+_HALVINGS = 2  # of a step that makes the fit worse, before the problem is said to diverge
 
 
 class Status(IntEnum):
@@ -102,8 +103,13 @@ def solve(
         state[:, which] = updated = problem.constrain(background + step, which)
 
         before, after = residual[which], misfit(problem.simulate(updated, which), which)
-        residual[which], iterations[which] = after, iteration
         tolerance = _SETTLED_SHARE * before + _SETTLED_KELVIN
+        for _ in range(_HALVINGS):  # far from the answer, the linear step overshoots
+            if len(worse := np.flatnonzero(after > np.maximum(before + tolerance, rules.stop_residual))):
+                again = which[worse]
+                state[:, again] = shorter = problem.constrain((state[:, again] + current[:, worse]) / 2, again)
+                after[worse] = misfit(problem.simulate(shorter, again), again)
+        residual[which], iterations[which] = after, iteration
         settled = after >= before - tolerance
         ends = {
             Status.DIVERGED: broken | ~(after <= np.maximum(before + tolerance, rules.stop_residual)),

@@ -49,7 +49,7 @@ def compute_indices(
     """
     values = np.empty((len(NAMES), len(temperature)))
     arrays = (np.array(a, np.float64, order="C") for a in (pressure, temperature, humidity, surface_pressure))
-    _fill_indices(*arrays, float(parcel_depth), values)  # type: ignore[call-arg]
+    _fill_indices(*arrays, float(parcel_depth), values)  # type: ignore[call-arg, arg-type]
     return dict(zip(NAMES, values, strict=True))
 
 

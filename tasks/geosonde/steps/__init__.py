@@ -38,7 +38,7 @@ PRODUCTS = tuple(name for name, step in SLOT_STEPS.items() if step.prefix)
 
 
 def steps_for(products: Iterable[str], learn_bias: bool = False) -> list[str]:
-    """Return the steps that make these products and all that they depend on, in order; then `bias`, if it would serve."""
+    """Return the steps that make these products and all that they need, in order; then `bias`, if it would serve."""
     wanted = set(products)
     for name in reversed(SLOT_STEPS):
         if name in wanted:

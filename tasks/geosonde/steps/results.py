@@ -1,4 +1,4 @@
-"""Collecting a retrieval's results. Only the fields that were tried are held; a whole grid is made when it is written."""
+"""Collecting a retrieval's results. Only the fields that were tried are held, until a whole grid is written."""
 
 import tempfile
 from collections.abc import Iterator, Mapping

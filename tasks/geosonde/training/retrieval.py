@@ -96,7 +96,7 @@ def _covariances(cases: Cases) -> BackgroundErrors:
     taper = np.exp(-np.square((LEVELS[:, None] - LEVELS) / _REACH) / 2)
     total = errors @ errors.mT / errors.shape[-1] * taper + floor
     # Tiny terms are dropped, as products of them are slow in single precision.
-    return BackgroundErrors(*np.where(np.abs(total) > 1e-12, total, 0).astype(np.float32), zones * _CAUTION)
+    return BackgroundErrors._make([*np.where(np.abs(total) > 1e-12, total, 0).astype(np.float32), zones * _CAUTION])
 
 
 def _eofs(covariance: Array) -> Array:

@@ -24,7 +24,8 @@ table{border-collapse:collapse}td,th{padding:.15em .7em;text-align:right;border-
 td:first-child,th:first-child{text-align:left}"""
 _KEY = (
     "Errors are root mean squares over the cases that a method retrieved. Ratio is the retrieval's error over the "
-    f"forecast's. Within σ is the share of errors inside one stated standard error, ideally 68 %. * marks under {_FEW} cases."
+    "forecast's. Within σ is the share of errors inside one stated standard error, ideally 68 %. "
+    f"* marks under {_FEW} cases."
 )
 
 
@@ -69,7 +70,7 @@ def _pooled_rows(scores: Scores, surface: str) -> Iterator[list[str]]:
     for name, quantity in RETRIEVED.items():
         for method, by_surface in scores.items():
             if found := by_surface[surface]["all"].get(name):
-                cases = f"{found.count:,}{'*' * (found.count < _FEW)}"
+                cases = f"{found.cases:,}{'*' * (found.cases < _FEW)}"
                 errors = f"{found.forecast:.3g}", f"{found.retrieval:.3g}", f"{found.ratio:.2f}", f"{found.bias:+.2f}"
                 yield [name, quantity.interval_units, method, cases, *errors, f"{found.coverage:.0%}"]
 
@@ -81,7 +82,7 @@ def _zenith_rows(scores: Scores) -> Iterator[list[str]]:
         for surface in ("sea", "land"):
             for method, by_surface in scores.items():
                 if any(found := [by_surface[surface][band].get(name) for band in bands]):
-                    cells = (f"{each.ratio:.2f}{'*' * (each.count < _FEW)}" if each else "" for each in found)
+                    cells = (f"{each.ratio:.2f}{'*' * (each.cases < _FEW)}" if each else "" for each in found)
                     yield [name, surface, method, *cells]
 
 
@@ -112,7 +113,7 @@ def _plot_by_zenith(scores: Scores) -> Figure:
 def _plot_errors(report: Report) -> Figure:
     figure = Figure(figsize=(12, 6.5), layout="constrained")
     for axes, name in zip(figure.subplots(2, 3).flat, _PLOTTED, strict=True):
-        curves = {}
+        curves: dict[str, np.ndarray] = {}
         for method, (values, truth, _, zenith) in report.methods.items():
             if name in values and name in truth:
                 counted = np.isfinite(values[name] - truth[name]) & (zenith < report.max_zenith)

@@ -22,7 +22,7 @@ class Matches(NamedTuple):
 class Score(NamedTuple):
     """One quantity's errors, in its own units, over the cases that have a retrieval."""
 
-    count: int
+    cases: int
     forecast: float  # rms
     retrieval: float  # rms
     ratio: float

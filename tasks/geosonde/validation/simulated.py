@@ -55,7 +55,8 @@ def validate_simulated(
         f"The truth is {len(where[1]):,} columns of {path.name}. The forecast is the same field, displaced by "
         f"{cases.DISPLACEMENT[0]:g} to {cases.DISPLACEMENT[1]:g} km, with errors in skin temperature"
         f"{' and of about 3 % in ozone' * ozone_errors}. Radiances are "
-        f"CRTM's for {platform}, not the fast model's, with errors in emissivity and the noise of {cases.PIXELS} pixels.",
+        f"CRTM's for {platform}, not the fast model's, with errors in emissivity and the noise of "
+        f"{cases.PIXELS} pixels.",
         f"Coefficients: {files.model.name}, {files.errors.name}, {files.ishai.name}.",
         f"Tables pool zenith angles up to {MAX_ZENITH:g}°. Beyond that the radiances themselves are about 1 K off.",
     ]
