@@ -17,7 +17,6 @@ import time_machine
 import xarray as xr
 
 from geosonde.simulation.feed import deliver
-from geosonde.steps import PRODUCTS
 from geosonde_daemon.configuration import Source
 from geosonde_daemon.service import Service
 from tests.support.site import free_port, is_alive, until
@@ -163,6 +162,7 @@ def test_lost_work_is_made_again(make_site):
     next(site.folders.work.glob("nwp/*/rows.npy")).write_bytes(b"")
     site.give(1)
     site.reaches(1)
+    site.until(lambda: not any(site.folders.work.glob("slots/*")))
     shutil.rmtree(site.folders.work)
     site.give(2)
     assert site.reaches(2).degradation == []
@@ -294,9 +294,7 @@ def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
                     until(ticks.exists)
                 time.sleep(0.5)
                 assert site.alarms() == {}
-        assert len(list(site.folders.export.iterdir())) == 3 * len(
-            PRODUCTS
-        )  # they looked a year old, and were not archived
+        assert len(list(site.folders.export.iterdir())) == 9  # they looked a year old, and were not archived
     finally:
         service.stop()
         thread.join()

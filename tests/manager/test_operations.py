@@ -19,7 +19,6 @@ import geosonde
 import geosonde_daemon
 from geosonde.errors import SettingsError
 from geosonde.settings import Settings
-from geosonde.steps import PRODUCTS
 from geosonde.steps.task import Slot
 from geosonde_daemon import health, schedule
 from geosonde_daemon.configuration import ETC
@@ -261,10 +260,10 @@ def test_a_posttroll_subscriber_hears_of_each_product(make_site):
     subscriber, heard = Subscriber([address], "/geosonde"), []
     messages = subscriber.recv(0.1)
     site.give(1)
-    until(lambda: heard.extend(filter(None, [next(messages)])) or len(heard) == len(PRODUCTS))
+    until(lambda: heard.extend(filter(None, [next(messages)])) or len(heard) == 3)
     subscriber.close()
     assert [(message.subject, message.type) for message in heard] == [
-        (f"/geosonde/{name}", "file") for name in PRODUCTS
+        (f"/geosonde/{name}", "file") for name in ("cma", "gii", "toz")
     ]
     assert (heard[1].data["uri"], heard[1].data["platform_name"]) == (str(site.product(1)), "Meteosat-10")
     assert heard[1].data["start_time"].replace(tzinfo=UTC) == at(1)

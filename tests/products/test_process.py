@@ -126,7 +126,7 @@ def test_ishais_fields_and_rules_are_obeyed(made, inputs, tmp_path, supply):
     clear = xr.load_dataset(made / f"S_NWC_CMA_{TAIL}").cma.values == 0
     shown, window = np.isfinite(ours.ishai_tpw.values), np.where(clear, supply.feed.images(at(4))["IR_108"], 0)
     assert shown.reshape(15, 4, 15, 6).sum(axis=(1, 3)).max() == 1
-    assert shown.sum() > 100
+    assert shown.sum() > 0.9 * clear.reshape(15, 4, 15, 6).any(axis=(1, 3)).sum() > 50
     warmest = window.reshape(15, 4, 15, 6).max(axis=(1, 3)).repeat(4, axis=0).repeat(6, axis=1)
     np.testing.assert_allclose(window[shown], warmest[shown], atol=0.2)  # to a count
     assert (ours.ishai_iterations.max(), usual.ishai_iterations.max() > 0) == (0, True)

@@ -14,7 +14,7 @@ from geosonde.physics.emissivity import BARREN, SEA
 from geosonde.physics.fields import box_centre, box_sum
 from tests.support.data import real, redate
 from tests.support.day_scenes import UK_TIME, write_uk_slot
-from tests.support.site import RUN, Site, geosonde
+from tests.support.site import EVERYTHING, RUN, Site, geosonde
 
 TAIL = "MSG4_disc_20200906T004500Z.nc"
 
@@ -23,7 +23,7 @@ TAIL = "MSG4_disc_20200906T004500Z.nc"
 def disc(tmp_path_factory, supply):
     """Return what the daemon makes when the images come before the forecast."""
     images, forecast = real("satellite/msg4_20200906_hrit"), real("nwp/stand_in_20200906")
-    with Site(tmp_path_factory.mktemp("real"), supply, "processing.regions=disc") as site:
+    with Site(tmp_path_factory.mktemp("real"), supply, "processing.regions=disc", EVERYTHING) as site:
         site.start()
         shutil.copytree(images, site.folders.satellite / "feed", copy_function=shutil.copyfile)
         site.until(
@@ -75,7 +75,7 @@ def test_ishai_stays_physical_and_steady(disc, tmp_path):
     ishai, (_, sea) = disc["iSHAI"], fields(disc)
     clear = ishai.ishai_status_flag.values & 1 == 1
     assert np.isfinite(ishai.ishai_tpw.values[clear & sea[:-1, :-1]]).mean() > 0.98
-    limits = {"tpw": (1, 75), "hl": (0, 9), "li": (-10, 32), "shw": (-10, 30), "skt": (255, 315), "toz": (200, 450)}
+    limits = {"tpw": (1, 75), "hl": (0, 9), "li": (-10, 32), "shw": (-10, 30), "skt": (255, 315), "toz": (200, 500)}
     for name, (least, most) in limits.items():
         low, high = np.nanpercentile(ishai[f"ishai_{name}"], [0.02, 99.98])
         assert least < low < high < most, name

@@ -100,8 +100,10 @@ def test_products_against_an_analysis(products, supply, tmp_path, monkeypatch):
     deliver(supply.feed.forecast(at(4), (0,)), tmp_path / "analysis")
     scores = validate(tmp_path, "--products", products, "--against", tmp_path / "analysis")
     forecast, retrieval = supply.feed.errors(next(products.glob("*GII*")), at(4), 3)["lpw_high"]
-    found = scores["GII"]["sea"]["all"]["lpw_high"]
-    assert (found["forecast"], found["retrieval"]) == pytest.approx((forecast, retrieval), rel=0.3)
+    parts = [scores["GII"][surface]["all"]["lpw_high"] for surface in ("sea", "land")]
+    cases = [part["cases"] for part in parts]
+    pooled = [np.average([part[key] ** 2 for part in parts], weights=cases) ** 0.5 for key in ("forecast", "retrieval")]
+    assert pooled == pytest.approx([forecast, retrieval], rel=0.3)
     assert max(scores[method]["sea"]["all"][name]["ratio"] for method in scores for name in ("lpw_high", "toz")) < 0.9
     assert "(SIMULATED)" in (tmp_path / "report.html").read_text()
 

@@ -38,6 +38,8 @@ def redate(source, target, run, hours, shift=0.0, ozone=1.0):
     def change(handle):
         if eccodes.codes_get(handle, "stepType") != "instant":
             return False
+        if ozone != 1 and eccodes.codes_get(handle, "shortName") == "tozne":
+            return False  # or the profile would be matched to it again
         keys = {"dataDate": int(f"{run:%Y%m%d}"), "dataTime": int(f"{run:%H%M}"), "forecastTime": hours}
         for end in ("First", "Last") if shift else ():
             name = f"longitudeOf{end}GridPointInDegrees"

@@ -21,7 +21,6 @@ from pathlib import Path
 import psutil
 
 from geosonde.simulation.feed import deliver
-from geosonde.steps import PRODUCTS
 from tests.support.site import REGION, RUN, Site, Supply, geosonde, is_alive, same_values, until
 
 MISHAPS = "gap", "late file", "duplicate", "no epilogue", "kill daemon", "kill worker"
@@ -139,7 +138,7 @@ def _check(site, witness, count, fates, folder):
     expected = {
         site.product(number, step).name: 2 if fates.get(number) == "late file" else 1
         for number in range(1, count + 1)
-        for step in PRODUCTS
+        for step in ("cma", "gii", "toz")
         if fates.get(number) != "no epilogue"
     }
     assert {name: len(versions) for name, versions in witness.versions.items()} == expected

@@ -39,7 +39,8 @@ class TaughtSlot:
 
     def __init__(self, folder, source="gfs_2p5_2011100800_f072.grib2", area=AREA):
         service, model_field = Service(), real(f"nwp/forecasts/{source}")
-        nwp.run(ForecastTask(Settings(), folder, "truth", redate(model_field, folder / "truth.grib2", TIME, 0)))
+        true_file = redate(model_field, folder / "truth.grib2", TIME, 0, ozone=1.001)
+        nwp.run(ForecastTask(Settings(), folder, "truth", true_file))
         truth = Forecast(list((folder / "nwp").iterdir()), TIME)
         # Displacement alone leaves ozone within 2 DU, which would test nothing.
         self.forecast = redate(model_field, folder / "forecast/displaced.grib2", TIME, 0, shift=1.25, ozone=0.75)

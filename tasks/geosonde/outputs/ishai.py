@@ -29,7 +29,7 @@ QUANTITIES = {
     "skt": ("skin_temperature", Packing(180, 355, 0.01)),
     "toz": ("toz", Packing(80, 700, 0.05)),
 }
-_FLAGS = "ishai_status_flag ishai_conditions ishai_quality"
+_FLAGS = "ihsai_status_flag ishai_conditions ishai_quality"
 _COLDEST, _IR_STEP = 185.0, 1.0  # K, of the 7-bit image
 _QUESTIONABLE_RESIDUAL = 1.0  # K, our own
 

@@ -25,6 +25,7 @@ _EMISSIVITY_ERROR, _SAND_ERROR = (0.012, 0.006), (0.4, 0.12)
 _LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
 # A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
+_MOST_OZONE_CHANGE = 150.0  # DU, our own: more is missed cloud, or a stratosphere unlike the forecast's
 
 
 class Sample(NamedTuple):
@@ -55,6 +56,11 @@ def withhold(values: dict[str, Array], errors: dict[str, Array], status: Array) 
     shown = {name: np.where(status == Status.RETRIEVED, value, np.nan) for name, value in values.items()}
     errors = {f"{name}_error": np.where(np.isnan(shown[name]), np.nan, errors[name]) for name in values}
     return shown | errors | {"status": status}
+
+
+def ozone_is_believable(retrieved: Array, forecast: Array) -> Array:
+    """Return where a retrieved column (DU) is near enough to the forecast's."""
+    return np.abs(retrieved - forecast) <= _MOST_OZONE_CHANGE
 
 
 def observation_variance(
@@ -101,6 +107,8 @@ class Sounder:
             errors[name] *= sea + (land - sea) * sample.land
         values = withhold(derived.derive(profiles, pressure, state[SKIN]), errors, status)
         values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
+        believable = ozone_is_believable(values["toz"], values["toz_background"])
+        values |= {name: np.where(believable, values[name], np.nan) for name in ("toz", "toz_error")}
         good, signal = values["status"] == Status.RETRIEVED, analysis.signal
         freedom = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE], "dfs_humidity": signal[HUMIDITY]}
         values |= {name: np.where(good, dfs, np.nan) for name, dfs in (freedom | {"dfs_ozone": signal[OZONE]}).items()}

@@ -15,7 +15,7 @@ from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.gii import FOR_TOZ
 from geosonde.steps.results import Results
-from geosonde.steps.sounders import observation_variance, withhold
+from geosonde.steps.sounders import observation_variance, ozone_is_believable, withhold
 from geosonde.steps.task import Outcome, SlotTask
 
 
@@ -26,7 +26,9 @@ def run(task: SlotTask) -> Outcome:
     grid = context.scene.grid.coarsen(task.settings.gii.field_of_regard)
     results = Results(grid.shape)
     results.status[:], results.clear_fraction[:] = clear["all_status"], clear["clear_fraction"]
-    results.add(clear["numbers"], {name: clear[name] for name in FOR_TOZ})
+    withheld = (clear["status"] == Status.RETRIEVED) & np.isnan(clear["toz"])
+    status = np.where(withheld, np.uint8(Status.IMPLAUSIBLE), clear["status"])
+    results.add(clear["numbers"], {name: clear[name] for name in FOR_TOZ} | {"status": status})
     if task.settings.toz.over_cloud:
         context.in_strips(_OverCloud(context, results).retrieve, grid.rows, strip_height(grid.columns))
     attributes = context.attributes("toz", "Total ozone", notes["degradation"])
@@ -77,11 +79,13 @@ class _OverCloud:
         solution = estimation.solve(problem, cloudy.observed[:, block], self._rules, problem.first_guess, self._judged)
         ozone = cloudy_retrieval.to_ozone(solution.state)
         error = derived.ozone_error(ozone, surface, solution.analysis, problem.parts, OZONE_PART)
-        values = withhold({"toz": total_ozone(ozone, surface)}, {"toz": error}, solution.status)
+        column, forecast = total_ozone(ozone, surface), total_ozone(profiles[:, OZONE], surface)
+        column[~ozone_is_believable(column, forecast)] = np.nan
+        values = withhold({"toz": column}, {"toz": error}, solution.status)
         fitted = {
             "cloud_pressure": solution.state[cloudy_retrieval.PRESSURE],
             "dfs_ozone": solution.analysis.signal[OZONE_PART],
         }
         values |= {name: np.where(values["status"] == Status.RETRIEVED, each, np.nan) for name, each in fitted.items()}
         values |= {"residual": solution.residual, "iterations": solution.iterations}
-        self._results.add(cloudy.numbers[block], values | {"toz_background": total_ozone(profiles[:, OZONE], surface)})
+        self._results.add(cloudy.numbers[block], values | {"toz_background": forecast})
