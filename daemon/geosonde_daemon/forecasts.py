@@ -19,6 +19,11 @@ class StoredStep(NamedTuple):
     made: float
     name: str
 
+    @property
+    def model(self) -> str:
+        """Its centre and grid, as `inputs.grib_fields.Outline.model` names them."""
+        return "".join(self.name.split("_")[3:])
+
 
 class Choice(NamedTuple):
     """The steps for a slot."""
@@ -47,8 +52,29 @@ def list_stores(work: Path) -> list[StoredStep]:
 
 
 def choose(steps: Sequence[StoredStep], time: datetime, settings: Nwp) -> Choice | None:
-    """Return the best that there is for a slot, from steps in order; None if nothing is allowed."""
+    """Return the best that there is for a slot, from steps in order; None if nothing is allowed.
+
+    Every model that has what we want is taken, the finest first, up to one that covers the globe. Fall-backs count
+    only where no model has.
+    """
     near = [step for step in steps if abs(step.valid - time) <= settings.reach]
+    models = sorted({step.model for step in near}, key=lambda model: model or "~")
+    choices = {model: _of_model([step for step in near if step.model == model], time, settings) for model in models}
+    found = {model: choice for model, choice in choices.items() if choice}
+    taken = []
+    for model, choice in ({model: each for model, each in found.items() if not each.note} or found).items():
+        taken.append(choice)
+        if "g" in model:
+            break
+    if taken:
+        notes = dict.fromkeys(each.note for each in taken)
+        return Choice(tuple(name for each in taken for name in each.stores), "; ".join(notes))
+    if settings.allow_climatology:
+        return Choice((CLIMATOLOGY,), "no forecast: climatology used, so the mask and the retrievals are unreliable")
+    return None
+
+
+def _of_model(near: Sequence[StoredStep], time: datetime, settings: Nwp) -> Choice | None:
     for run in sorted({step.run for step in near}, reverse=True):
         if pair := _bracket([step for step in near if step.run == run], time, settings):
             age = _hours(time - run)
@@ -61,8 +87,6 @@ def choose(steps: Sequence[StoredStep], time: datetime, settings: Nwp) -> Choice
     if nearest and _hours(abs(nearest.valid - time)) <= settings.nearest_hours:
         note = f"no forecast brackets the slot: the nearest step, valid {nearest.valid:%Y-%m-%d %H:%M}, used"
         return Choice((nearest.name,), note)
-    if settings.allow_climatology:
-        return Choice((CLIMATOLOGY,), "no forecast: climatology used, so the mask and the retrievals are unreliable")
     return None
 
 

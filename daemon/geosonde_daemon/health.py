@@ -59,6 +59,7 @@ class Vitals(Observer):
         if job.state in (State.DONE, State.SKIPPED):
             self.failing.pop(key, None)
             if isinstance(key.subject, str):
+                self.bad_forecasts.pop(key.subject, None)
                 self.failing = {other: why for other, why in self.failing.items() if isinstance(other.subject, Slot)}
         elif isinstance(key.subject, str) and job.fault in (Fault.INPUT, Fault.DAMAGED, Fault.CUT_OFF):
             self.bad_forecasts = dict([*self.bad_forecasts.items(), (key.subject, job.reason)][-_MOST_BAD_FORECASTS:])

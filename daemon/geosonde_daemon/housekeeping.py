@@ -109,8 +109,9 @@ class Housekeeping:
         wanted: set[str] = set()
         for step in steps:
             if self.newest_image is None or step.valid >= self.newest_image - self.settings.nwp.reach:
+                own = [other for other in steps if other.model == step.model]
                 for side in (-1, 0, 1):
-                    choice = forecasts.choose(steps, step.valid + timedelta(seconds=side), self.settings.nwp)
+                    choice = forecasts.choose(own, step.valid + timedelta(seconds=side), self.settings.nwp)
                     wanted.update(choice.stores if choice else ())
         yield from (item for item in _children(work / "nwp") if item.path.name not in wanted)
         yield from _children(work / "slots")
@@ -132,7 +133,8 @@ class Housekeeping:
 
     def _retire_input(self, item: Item) -> None:
         name, job = parse_name(item.path.name), self.ledger.forecast(str(item.path))
-        stores = job.outcome.details["stores"] if job and job.outcome else []
+        details = job.outcome.details if job and job.outcome else {}
+        stores = details.get("stores") or [piece[0] for piece in details.get("pieces", ())]
         if self.settings.archive.inputs and item.path.is_file():
             if name and name.channel != "HRV":
                 self._archive(item, name.time, archive.SATELLITE)

@@ -11,10 +11,11 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from geosonde.settings import Settings
-from geosonde.steps.task import ForecastTask, Slot, SlotTask, Task
+from geosonde.steps.task import ForecastTask, Piece, Slot, SlotTask, Task
 from geosonde_daemon import forecasts, planner
 from geosonde_daemon.deliveries import Deliveries, Holding, Image
 from geosonde_daemon.executors import Executor
+from geosonde_daemon.gatherings import Gatherings
 from geosonde_daemon.journal import Journal
 from geosonde_daemon.planner import Facts
 from geosonde_daemon.records import NWP, Fault, Job, JobKey, Moment, SlotRecord, State
@@ -44,6 +45,7 @@ class Manager:
         self.settings, self.scanner, self.journal = settings, scanner, journal
         self._place, self._executor = place, executor
         self.deliveries, self.stores = Deliveries(), forecasts.list_stores(place.work)
+        self._gatherings = Gatherings()
         self._slot_settings: dict[tuple[str, str], Settings] = {}
         self._holdings: dict[Slot, Holding | None] = {}
         self._made: dict[str, list[str]] = {}  # the stores of each forecast file that is still there
@@ -61,6 +63,7 @@ class Manager:
         """Use other settings from now on. What is finished stays so."""
         self.settings, self._slot_settings, self._holdings, self._plan_at = settings, {}, {}, 0.0
         self._sources.update(path for path, entry in self.scanner.files.items() if entry.is_forecast)
+        self._sources.update(self._gatherings.by_name)
         for image in self.deliveries.by_image:
             self._consider(image)
 
@@ -98,6 +101,8 @@ class Manager:
     def in_use(self) -> frozenset[str]:
         """Return the files and folders that some unfinished job needs."""
         paths, open_slots = set(self._sources), self.journal.open_slots()
+        for name in self._sources & self._gatherings.by_name.keys():
+            paths.update(self._gatherings.by_name[name].paths)
         for slot in self._slots:
             record, delivery = open_slots.get(slot), self.deliveries.by_image.get((slot.platform, slot.time))
             stores = {step.name for step in self.stores if abs(step.valid - slot.time) <= self.settings.nwp.reach}
@@ -109,6 +114,7 @@ class Manager:
     def _take_change(self, path: str, entry: Entry | None) -> None:
         self.journal.saw(path, entry)
         self._made.pop(path, None)
+        self._gatherings.remove(path)
         if entry and entry.is_forecast:
             self._sources.add(path)
         elif image := self.deliveries.update(path, entry):
@@ -135,7 +141,10 @@ class Manager:
 
     def _plan(self, facts: Facts) -> tuple[list[JobKey], float]:
         """Plan everything that is open. Return the jobs that can start, most urgent first, and when to look again."""
-        starts = {path: self._plan_forecast(path, facts) for path in list(self._sources)}
+        files = self._sources & self.scanner.files.keys()
+        starts = {path: self._plan_forecast(path, facts) for path in files}
+        self._sources.update(self._gatherings.refresh())
+        starts |= {name: self._plan_forecast(name, facts) for name in self._sources - files}
         starts |= {path: self._plan_forecast(path, facts) for path in self._revive_forecasts()}
         sources, wake_at, pending = [], math.inf, False
         for path, start_at in starts.items():
@@ -144,7 +153,11 @@ class Manager:
                 sources.append(path)
             else:
                 wake_at = min(wake_at, start_at)
-        sources.sort(key=lambda path: -self.scanner.files[path].arrived)
+        # A gathering waits for the files that have come and are not read, as they may belong to it.
+        gathered = self._gatherings.by_name
+        unread = any(self.journal.job(JobKey(NWP, path)).fault is None for path in self._sources - gathered.keys())
+        files_ready = sorted(set(sources) - gathered.keys(), key=lambda path: -self.scanner.files[path].arrived)
+        sources = files_ready + sorted(name for name in sources if name in gathered and not unread)
 
         self.is_reading_forecasts = pending
         facts, slots = facts._replace(forecasts_pending=pending), []
@@ -164,10 +177,10 @@ class Manager:
         return list(dict.fromkeys([*live, *(JobKey(NWP, path) for path in sources), *slots])), wake_at
 
     def _plan_forecast(self, path: str, facts: Facts) -> float:
-        key, entry, start_at = JobKey(NWP, path), self.scanner.files.get(path), math.inf
-        job = self.journal.job(key)
+        key, gathering, start_at = JobKey(NWP, path), self._gatherings.by_name.get(path), math.inf
+        job, entry = self.journal.job(key), gathering.entry if gathering else self.scanner.files.get(path)
         if entry:
-            job, start_at = planner.plan_forecast(path, entry, job, self.settings, facts)
+            job, start_at = planner.plan_forecast(path, entry, job, self.settings, facts, gathering is not None)
         elif job.state is State.WAITING:
             job = Job(State.SKIPPED, "the file was removed or renamed", finished=facts.now.wall)
         self.journal.set_job(key, job)
@@ -175,6 +188,8 @@ class Manager:
             self._sources.discard(path)
             if entry and job.outcome:
                 self._made[path] = job.outcome.details["stores"]
+                if not gathering:
+                    self._gatherings.add(path, entry, [Piece(*each) for each in job.outcome.details.get("pieces", ())])
         return start_at
 
     def _revive_forecasts(self) -> list[str]:
@@ -234,7 +249,11 @@ class Manager:
         job, place = planner.started(self.journal.job(key), now), self._place
         self.journal.set_job(key, job)
         if isinstance(key.subject, str):
-            return ForecastTask(self.settings, place.work, job.fingerprint, Path(key.subject), place.period)
+            common = self.settings, place.work, job.fingerprint
+            if gathering := self._gatherings.by_name.get(key.subject):
+                first, *others = map(Path, gathering.paths)
+                return ForecastTask(*common, first, place.period, others=tuple(others), only=gathering.keys)
+            return ForecastTask(*common, Path(key.subject), place.period, more_may_come=True)
         record = replace(self.journal.slot(key.subject) or SlotRecord(""), state=State.RUNNING, reason="")
         self.journal.set_slot(key.subject, record)
         inputs = tuple(map(Path, record.files)), record.forecast, record.forecast_note

@@ -57,19 +57,20 @@ def plan_slot(slot: Slot, record: SlotRecord, holding: Holding | None, settings:
     return _advance(record, settings, facts)
 
 
-def plan_forecast(source: str, entry: Entry, job: Job, settings: Settings, facts: Facts) -> tuple[Job, float]:
-    """Return a forecast file's job, and when it can start (monotonic; infinite if it is not waiting)."""
-    remapping = settings.nwp.relative_humidity_over, settings.nwp.land_sea_rule
-    fingerprint = _fingerprint(facts.salt, source, entry.stamp, entry.problem, remapping)
+def plan_forecast(
+    source: str, entry: Entry, job: Job, settings: Settings, facts: Facts, gathering: bool = False
+) -> tuple[Job, float]:
+    """Return the job of a forecast file or of a gathering, and when it can start (monotonic; else infinite)."""
+    fingerprint = _fingerprint(facts.salt, source, entry.stamp, entry.problem, settings.nwp.remapping)
     if job.state is State.RUNNING:
         return job, math.inf
     if job.fingerprint != fingerprint:
         job = Job(fingerprint=fingerprint)
     if job.state.is_final:
         return job, math.inf
-    settled = entry.changed + settings.nwp.settle_seconds
+    settled = entry.changed + (settings.nwp.gather_seconds if gathering else settings.nwp.settle_seconds)
     if not facts.final and facts.now.monotonic < settled:
-        return replace(job, reason="the file to stop growing"), settled
+        return replace(job, reason="more of its files" if gathering else "the file to stop growing"), settled
     if entry.problem:
         return replace(
             job, state=State.FAILED, reason=entry.problem, fault=entry.fault, finished=facts.now.wall

@@ -6,7 +6,7 @@ The public Python interface is `indices` and `simulate`. Every submodule is priv
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["indices", "simulate"]
 
 if TYPE_CHECKING:

@@ -13,6 +13,10 @@ class CutOffError(InputError):
     """A file ends too soon. It may still be arriving."""
 
 
+class IncompleteError(InputError):
+    """A forecast step lacks fields, which other files may bring."""
+
+
 class LostWorkError(InputError):
     """Something that was there when the job was planned has gone. Planning again mends it."""
 

@@ -31,6 +31,25 @@ def _product(name: str) -> str:
     return name
 
 
+def _box(area: Area) -> Area:
+    if area.south is None:
+        raise ValueError("give south, north, west and east")
+    return area
+
+
+def _grib_keys(keys: dict[str, Any]) -> dict[str, Any]:
+    if not keys.keys() - {"scale", "offset"}:
+        raise ValueError('give the ecCodes keys that pick the field, such as shortName = "skt"')
+    if any(isinstance(keys.get(name), str) for name in ("scale", "offset")) or keys.get("scale") == 0:
+        raise ValueError("scale and offset must be numbers, and scale not 0")
+    return keys
+
+
+Parameter = Literal[
+    "temperature", "specific_humidity", "relative_humidity", "ozone", "u", "v", "height", "pressure",
+    "surface_pressure", "log_surface_pressure", "sea_level_pressure", "skin_temperature", "land", "elevation",
+    "total_ozone",
+]  # fmt: skip
 Channel = Annotated[str, AfterValidator(_thermal_channel)]
 Platform = Annotated[str, AfterValidator(_platform)]
 Product = Annotated[str, AfterValidator(_product)]
@@ -125,6 +144,15 @@ class Nwp(_Section):
     give_up_hours: Span = 48.0
     relative_humidity_over: Literal["auto", "water", "mixed"] = "auto"
     land_sea_rule: Literal["low", "column"] = "low"
+    gather_seconds: Span = 20.0
+    levels: Literal["auto", "pressure", "hybrid"] = "auto"
+    area: Annotated[Area, AfterValidator(_box)] | None = None
+    parameters: dict[Parameter, Annotated[dict[str, Whole | Number | str], AfterValidator(_grib_keys)]] = {}
+
+    @property
+    def remapping(self) -> dict[str, Any]:
+        """The settings that change what is made of a GRIB file."""
+        return self.model_dump(include={"relative_humidity_over", "land_sea_rule", "levels", "area", "parameters"})
 
     @property
     def reach(self) -> timedelta:

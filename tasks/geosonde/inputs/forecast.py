@@ -10,21 +10,22 @@ import shutil
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from geosonde.errors import LostWorkError
-from geosonde.inputs.grib import Grid
+from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.store import read_store
 from geosonde.physics import thermo
-from geosonde.physics.constants import LAPSE_RATE, N_LEVELS, Array
+from geosonde.physics.constants import LAPSE_RATE, N_LEVELS, WIND_LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
+from geosonde.physics.gather import add_rows
 
 PROFILE_LENGTH = 3 * N_LEVELS
 SURFACE = "log_pressure", "elevation", "virtual_temperature", "skin_temperature"
 WATER, LAND = 0, 1
+_BLEND_CELLS = 5.0  # our own: inside its edge, over which a model gives way to the next
 
 
 class Background(NamedTuple):
@@ -50,26 +51,37 @@ class StoredStep:
         self.simulated: bool = description["simulated"]
         self.degradation: list[str] = description["degradation"]
         self.substitutes: list[str] = description.get("substitutes", [])  # the fields that it lacked
-        self._rows, self._index = arrays["rows"], arrays["index"]
-        self._surface = arrays["surface"]
+        self.rows, self.index, self.surface = arrays["rows"], arrays["index"], arrays["surface"]
+        self.winds = arrays.get("winds")  # (point, component and level), without the land and sea rule
+        self.model: str = description.get("model", "")
+        self.name = folder.name
 
-    def interpolate(self, latitude: Array, longitude: Array, kind: Array, profiles: bool) -> Array:
-        """Return the (point, value) profiles or `SURFACE` values at points of type `WATER` or `LAND`."""
-        corners, weights = _bilinear(self.grid, latitude, longitude)
-        rows = self._index[kind[:, None], corners]
-        starts = np.arange(0, rows.size + 1, 4, dtype=np.int32)
-        matrix = csr_array((weights.ravel(), rows.ravel(), starts), shape=(len(rows), len(self._rows)))
-        return matrix @ (self._rows if profiles else self._surface)
+
+class Stencil(NamedTuple):
+    """Where some places lie in one step, and how much it counts at each."""
+
+    step: StoredStep
+    places: Array | slice  # of those that were asked for
+    row: Array  # fractional, in the step's grid
+    column: Array
+    share: Array
 
 
 class Forecast:
-    """The one or two steps around a slot, weighted for its time. One step needs no time."""
+    """The one or two steps around a slot, weighted for its time. One step needs no time.
+
+    With the steps of several models, each fills in where those before it do not reach.
+    """
 
     def __init__(self, folders: Sequence[Path], time: datetime | None = None) -> None:
-        self.steps = sorted(map(StoredStep, folders), key=lambda step: step.valid)
-        first, last = self.steps[0].valid, self.steps[-1].valid
-        later = (time - first) / (last - first) if time and last > first else 0.0
-        self._weights = [1 - later, later][: len(self.steps)]
+        self._models: dict[str, list[tuple[StoredStep, float]]] = {}
+        given = [StoredStep(folder) for folder in folders]
+        for model in dict.fromkeys(step.model for step in given):
+            steps = sorted((step for step in given if step.model == model), key=lambda step: step.valid)
+            first, last = steps[0].valid, steps[-1].valid
+            later = (time - first) / (last - first) if time and last > first else 0.0
+            self._models[model] = list(zip(steps, [1 - later, later], strict=False))
+        self.steps = [step for steps in self._models.values() for step, _ in steps]
 
     @property
     def degradation(self) -> list[str]:
@@ -83,36 +95,80 @@ class Forecast:
 
     def at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> Background:
         """Return the forecast at (point,) finite positions (degrees), of this cover class and elevation (m)."""
-        profiles = self._interpolate(latitude, longitude, cover, profiles=True).reshape(-1, 3, N_LEVELS)
-        pressure, skin = self.surface_at(latitude, longitude, cover, elevation)
-        lacking = np.isnan(profiles.sum(axis=(1, 2)) + pressure + skin)
+        profiles, surface = self._interpolate(latitude, longitude, cover, PROFILE_LENGTH)
+        pressure, skin = _at_elevation(surface, cover, elevation)
+        lacking = np.isnan(profiles @ np.ones(PROFILE_LENGTH, np.float32) + pressure + skin)
         profiles[lacking] = pressure[lacking] = skin[lacking] = np.nan
-        return Background(profiles, pressure, skin)
+        return Background(profiles.reshape(-1, 3, N_LEVELS), pressure, skin)
 
     def surface_at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> tuple[Array, Array]:
         """Return only the surface pressure (hPa) and skin temperature (K) of `at`."""
-        log_pressure, height, air, skin = self._interpolate(latitude, longitude, cover, profiles=False).T
-        climb = elevation.astype(np.float32) - height
-        pressure = thermo.pressure_after_climb(np.exp(log_pressure), air, climb)
-        # A model's sea is not at sea level near mountains, but its temperature is the real sea's.
-        return pressure, np.where(cover == SEA, skin, skin - LAPSE_RATE * climb)
+        return _at_elevation(self._interpolate(latitude, longitude, cover, 0)[1], cover, elevation)
 
-    def _interpolate(self, latitude: Array, longitude: Array, cover: Array, profiles: bool) -> Array:
-        kind = np.where(is_water(cover), WATER, LAND)
-        parts = [step.interpolate(latitude, longitude, kind, profiles) for step in self.steps]
-        for part, weight in zip(parts, self._weights, strict=True):
-            part *= weight
-        return parts[0] if len(parts) == 1 else np.add(parts[0], parts[1], out=parts[0])
+    def wind_at(self, latitude: Array, longitude: Array, pressure: Array) -> Array:
+        """Return the (point, 2) eastward and northward wind (m/s) at some pressures (hPa); NaN if there is none."""
+        stencils, total = self.stencils(latitude, longitude, 2 * len(WIND_LEVELS))
+        for step, places, row, column, share in stencils:
+            corners, weights = step.grid.corners(row, column)
+            winds = np.nan if step.winds is None else np.einsum("pc,pcv->pv", weights, step.winds[corners])
+            total[places] += share[:, None] * winds
+        position = np.interp(np.log(pressure), np.log(WIND_LEVELS), np.arange(len(WIND_LEVELS)))
+        above, points = np.minimum(np.nan_to_num(position).astype(int), len(WIND_LEVELS) - 2), np.arange(len(total))
+        upper, lower = (total.reshape(-1, 2, len(WIND_LEVELS))[points, :, level] for level in (above, above + 1))
+        return upper + (position - above)[:, None] * (lower - upper)
+
+    def stencils(self, latitude: Array, longitude: Array, width: int) -> tuple[list[Stencil], Array]:
+        """Return each step's part in some places, and (place, width) sums to add to: zero, or NaN beyond every grid."""
+        found, left = [], np.ones(len(latitude), np.float32)
+        for number, steps in enumerate(self._models.values(), 1):
+            placed = {grid: grid.position(latitude, longitude) for grid in {step.grid for step, _ in steps}}
+            depth = np.min([grid.cells_inside(*position) for grid, position in placed.items()], axis=0)
+            fading = 1 if number == len(self._models) else np.clip(depth / _BLEND_CELLS, 1e-3, 1)
+            share = (left * fading * (depth > -1e-6)).astype(np.float32)
+            places = slice(None) if share.all() else np.flatnonzero(share)
+            for step, weight in steps:
+                row, column = placed[step.grid]
+                found.append(Stencil(step, places, row[places], column[places], share[places] * np.float32(weight)))
+            left -= share
+        total = np.zeros((len(left), width), np.float32)
+        total[left == 1] = np.nan
+        return [each._replace(share=each.share / (1 - left[each.places])) for each in found], total
+
+    def _interpolate(self, latitude: Array, longitude: Array, cover: Array, width: int) -> tuple[Array, Array]:
+        """Return so many values of the profiles, and the `SURFACE` values."""
+        (stencils, profiles), kind = self.stencils(latitude, longitude, max(width, 1)), kind_of(cover)
+        surface = np.repeat(profiles[:, :1], len(SURFACE), axis=1)
+        for stencil in stencils:
+            step = stencil.step
+            rows, weights = rows_around(stencil, step.grid, step.index, kind)
+            for total, table in ((surface, step.surface), (profiles, step.rows))[: 1 + bool(width)]:
+                add_at(total, stencil.places, table, rows, weights)
+        return profiles, surface
 
 
-def _bilinear(grid: Grid, latitude: Array, longitude: Array) -> tuple[Array, Array]:
-    """Return the (point, 4) grid points around each position, and their weights: NaN outside the grid."""
-    row = (latitude.astype(float) - grid.south) / grid.latitude_step
-    column = (longitude.astype(float) - grid.west) % 360 / grid.longitude_step
-    cells = grid.columns if grid.wraps else grid.columns - 1
-    inside = (row >= 0) & (row <= grid.rows - 1) & (grid.wraps | (column <= cells))
-    south, west = np.clip(row, 0, grid.rows - 2).astype(np.int32), np.clip(column, 0, cells - 1).astype(np.int32)
-    up, right, east = np.where(inside, row - south, np.nan), column - west, (west + 1) % grid.columns
-    corners = [(south + step) * grid.columns + side for step in (0, 1) for side in (west, east)]
-    weights = [vertical * horizontal for vertical in (1 - up, up) for horizontal in (1 - right, right)]
-    return np.stack(corners, axis=1), np.stack(weights, axis=1, dtype=np.float32)
+def kind_of(cover: Array) -> Array:
+    """Return `WATER` or `LAND` for each cover class."""
+    return np.where(is_water(cover), WATER, LAND)
+
+
+def rows_around(stencil: Stencil, grid: Grid, index: Array, kind: Array) -> tuple[Array, Array]:
+    """Return the (place, 4) rows and weights of a table on the step's grid, or on that grid thinned."""
+    thinning = round(grid.y_step / stencil.step.grid.y_step)
+    corners, weights = grid.corners(stencil.row / thinning, stencil.column / thinning)
+    return index[kind[stencil.places, None], corners], weights * stencil.share[:, None]
+
+
+def add_at(total: Array, places: Array | slice, table: Array, rows: Array, weights: Array, starts: Any = 0) -> None:
+    """Do `gather.add_rows` for some of the places."""
+    part = total[places]
+    add_rows(part, table, rows, weights, starts[places] if np.ndim(starts) else starts)
+    if not isinstance(places, slice):
+        total[places] = part
+
+
+def _at_elevation(surface: Array, cover: Array, elevation: Array) -> tuple[Array, Array]:
+    log_pressure, height, air, skin = surface.T
+    climb = elevation.astype(np.float32) - height
+    pressure = thermo.pressure_after_climb(np.exp(log_pressure), air, climb)
+    # A model's sea is not at sea level near mountains, but its temperature is the real sea's.
+    return pressure, np.where(cover == SEA, skin, skin - LAPSE_RATE * climb)

@@ -1,167 +1,192 @@
-"""Reading forecast steps from a GRIB file: pressure levels on a regular latitude/longitude grid."""
+"""Decoding a forecast step into our units."""
 
-import mmap
-from collections import defaultdict
+import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Literal
 
 import numpy as np
-import pygrib
 
-from geosonde.errors import CutOffError, DamagedFileError, InputError
-from geosonde.inputs.grib_files import check_start
-from geosonde.physics.constants import DOBSON_UNIT, GRAVITY, Array
+from geosonde.errors import IncompleteError, InputError
+from geosonde.inputs.area import Area
+from geosonde.inputs.grib_fields import MODEL, PRESSURE, SURFACE, Field, Outline, outline_steps
+from geosonde.inputs.grib_grids import values_of
+from geosonde.inputs.nwp_grid import Grid
+from geosonde.physics.constants import STANDARD_PRESSURE, WIND_LEVELS, Array
 
-_HECTOPASCALS = {"isobaricInhPa": 1.0, "isobaricInPa": 0.01}
-_ON_LEVELS = {"t": "temperature", "q": "specific_humidity", "r": "relative_humidity", "o3": "ozone", "o3mr": "ozone"}
-# Short name: our name, and the factor to our units.
-_AT_SURFACE = {
-    "sp": ("surface_pressure", 0.01),
-    "t": ("skin_temperature", 1.0),
-    "skt": ("skin_temperature", 1.0),
-    "lsm": ("land", 1.0),
-    "orog": ("elevation", 1.0),
-    "z": ("elevation", 1 / GRAVITY),
-}
-_COLUMNS = {"tozne": ("total_ozone", 1.0), "tco3": ("total_ozone", 1 / DOBSON_UNIT)}
 SIMULATED_CENTRE = 65534  # no real centre has this code
-_MISSING = -2_000_000_000  # the default, 9999, can be a true value
+LevelChoice = Literal["auto", "pressure", "hybrid"]
 
-
-class Grid(NamedTuple):
-    """A regular grid in degrees, south to north and west to east."""
-
-    south: float
-    west: float
-    latitude_step: float
-    longitude_step: float
-    rows: int
-    columns: int
-
-    @property
-    def wraps(self) -> bool:
-        """Whether the last column is next to the first."""
-        return abs(self.columns * self.longitude_step - 360) < self.longitude_step / 10
-
-    @property
-    def latitudes(self) -> Array:
-        """The latitude of each row."""
-        return self.south + self.latitude_step * np.arange(self.rows)
+_IN_PASCALS = "surface_pressure", "sea_level_pressure", "pressure"
+_MOST_IN_MEMORY = 300_000_000  # values; a larger step is decoded onto the disk
 
 
 @dataclass
 class GribStep:
     """One valid time of one run. Fields are flat over the grid, with NaN where the file has no value."""
 
-    path: Path
+    path: Path  # the first, if it came in several files
     run: datetime
     valid: datetime
     centre: str
     grid: Grid
-    levels: dict[str, dict[float, Array]] = field(default_factory=dict)  # by name, then by hPa
+    # By name, then by hPa: for a model level, its pressure over a standard surface.
+    levels: dict[str, dict[float, Array]] = field(default_factory=dict)
     surface: dict[str, Array] = field(default_factory=dict)
+    hybrid: dict[float, tuple[float, float]] = field(default_factory=dict)  # a (hPa) and b of each such level
+    others: int = 0  # further files
+    notes: list[str] = field(default_factory=list)
 
     @property
     def simulated(self) -> bool:
         """Whether geosonde made this forecast up."""
         return self.centre == str(SIMULATED_CENTRE)
 
+    @property
+    def follows_terrain(self) -> bool:
+        """Whether it is on model levels."""
+        return bool(self.hybrid) or "pressure" in self.levels
 
-def read_steps(path: Path, period: tuple[datetime, datetime] | None = None) -> Iterator[GribStep]:
-    """Yield each step in a file that is whole, with the fields that we use; with a period, those valid in it."""
-    _check_whole(path)
-    try:
-        groups = _group_messages(path)
-        for (run, valid), messages in sorted(groups.items()):
-            if period and not period[0] <= valid <= period[1]:
-                continue
-            step = GribStep(path, run, valid, str(messages[0]["centre"]), _grid_of(path, messages[0]))
-            for message in messages:
-                _add_field(step, message)
-            yield step
-    except InputError:
-        raise
-    except (RuntimeError, OSError, ValueError) as error:
-        raise DamagedFileError(f"{path}: damaged GRIB: {error}") from error
+    @property
+    def where(self) -> str:
+        """How a message about it begins."""
+        return _where(self.path, self.others, self.valid)
+
+    def pressure(self, level: float, points: slice) -> Array:
+        """Return a model level's pressure (hPa) at some points."""
+        if not self.hybrid:
+            return self.levels["pressure"][level][points]
+        return self.hybrid[level][0] + self.hybrid[level][1] * self.surface["surface_pressure"][points]
 
 
-def _check_whole(path: Path) -> None:
-    """Refuse a file that ends inside a message, which pygrib would read as far as it goes."""
-    check_start(path)
-    try:
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            start, count = data.find(b"GRIB"), 0
-            while start >= 0:
-                count += 1
-                end = _message_end(data, start)
-                if end < start + 16 or data[end - 4 : end] != b"7777":
-                    raise CutOffError(f"{path}: cut off or damaged in GRIB message {count}")
-                start = data.find(b"GRIB", end)
-            if data[end:] in (b"G", b"GR", b"GRI"):
-                raise CutOffError(f"{path}: cut off in GRIB message {count + 1}")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+def read_steps(path: Path) -> Iterator[GribStep]:
+    """Yield each step in a file."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for outline in outline_steps([path], Path(scratch), {}):
+            yield read_step(outline, Path(scratch))
 
 
-def _message_end(data: mmap.mmap, start: int) -> int:
-    if data[start + 7 : start + 8] == b"\2":
-        return start + int.from_bytes(data[start + 8 : start + 16])
-    length = int.from_bytes(data[start + 4 : start + 7])
-    if length & 0x800000 and data[start + length - 4 : start + length] != b"7777":
-        # ECMWF counts large edition 1 messages in units of 120 bytes.
-        rounded = start + (length & 0x7FFFFF) * 120
-        return data.find(b"7777", rounded - 124, rounded + 8) + 4
-    return start + length
+def kind_of_levels(outline: Outline, choice: LevelChoice = "auto") -> str:
+    """Return the kind of level to read. Raise if the step lacks temperature or humidity on it."""
+
+    def counts(kind: str) -> tuple[int, int]:
+        humidity = max(len(outline.levels(name, kind)) for name in ("specific_humidity", "relative_humidity"))
+        return len(outline.levels("temperature", kind)), humidity
+
+    best = max((PRESSURE, MODEL), key=lambda kind: sorted(counts(kind)))
+    kind = {"auto": best, "pressure": PRESSURE, "hybrid": MODEL}[choice]
+    lacking = [f"no {name}" for name, count in zip(("temperature", "humidity"), counts(kind), strict=True) if not count]
+    lacking = [f"{' and '.join(lacking)} on {kind} levels"] * bool(lacking)
+    if kind == MODEL and not has_surface_pressure(outline):
+        lacking.append("no surface pressure, which model levels need")
+    if lacking:
+        where = _where(outline.paths[0], len(outline.paths) - 1, outline.valid)
+        raise IncompleteError("; ".join([f"{where} has {' and '.join(lacking)}", *outline.unusable]))
+    return kind
 
 
-def _group_messages(path: Path) -> dict[tuple[datetime, datetime], list[Any]]:
-    groups, level_kinds = defaultdict(list), set()
-    with pygrib.open(str(path)) as messages:
-        for message in messages:
-            name, kind = message["shortName"], message["typeOfLevel"]
-            level_kinds.add(kind)
-            wanted = _ON_LEVELS if kind in _HECTOPASCALS else _AT_SURFACE if kind == "surface" else {}
-            if (name in wanted or name in _COLUMNS) and message["stepType"] == "instant":
-                run = _time(message["dataDate"], message["dataTime"])
-                groups[run, _time(message["validityDate"], message["validityTime"])].append(message)
-    if not any(message["typeOfLevel"] in _HECTOPASCALS for group in groups.values() for message in group):
-        kinds = ", ".join(sorted(level_kinds))
-        raise InputError(f"{path}: no temperature or humidity on pressure levels (its levels are: {kinds})")
-    return groups
+def has_surface_pressure(outline: Outline) -> bool:
+    """Return whether a step has it in some form."""
+    return bool(outline.names & {"surface_pressure", "log_surface_pressure"})
 
 
-def _time(date: int, time: int) -> datetime:
-    return datetime.strptime(f"{date:08d}{time:04d}", "%Y%m%d%H%M").replace(tzinfo=UTC)
+def read_step(
+    outline: Outline, scratch: Path, choice: LevelChoice = "auto", area: Area | None = None, threads: int = 1
+) -> GribStep:
+    """Decode what we need of a step; with an area, only the points that cover it."""
+    kind, paths = kind_of_levels(outline, choice), outline.paths
+    step = GribStep(paths[0], outline.run, outline.valid, outline.centre, outline.grid, others=len(paths) - 1)
+    points: Array | slice = slice(None)
+    if area and area.south is not None:
+        if not (part := outline.grid.cut(area)):
+            raise InputError(f"{step.where} covers none of nwp.area")
+        step.grid, points = part
+    if len(outline.members) > 1:
+        step.notes.append(f"forecast is an ensemble: member {min(outline.members)} used")
+    wanted = _wanted(outline, kind)
+    shape = len(wanted), step.grid.size
+    with tempfile.TemporaryFile(dir=scratch) as spill:
+        large = shape[0] * shape[1] > _MOST_IN_MEMORY
+        decoded = np.memmap(spill, np.float32, "w+", shape=shape) if large else np.empty(shape, np.float32)
+
+    def decode(each: Field, target: Array) -> None:
+        with each.opened() as message:
+            scale = each.scale / (100 if each.name in _IN_PASCALS else 1)
+            np.multiply(values_of(message, outline.grid)[points], np.float32(scale), out=target)
+            if each.offset:
+                target += each.offset * scale / each.scale
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(decode, wanted, decoded))
+    for each, values in zip(wanted, np.asarray(decoded), strict=True):
+        if each.kind == SURFACE:
+            step.surface[each.name] = values
+        else:
+            step.levels.setdefault(each.name, {})[each.level] = values
+    if (logarithm := step.surface.pop("log_surface_pressure", None)) is not None:
+        step.surface.setdefault("surface_pressure", np.exp(np.minimum(logarithm, 20)) / 100)
+    if kind == MODEL:
+        _place_model_levels(step, next(iter(outline.levels("temperature", MODEL).values())))
+    _turn_winds(step, next((each for each in wanted if each.name == "u"), None))
+    return step
 
 
-def _grid_of(path: Path, message: Any) -> Grid:
-    # From the corners, because pygrib's own coordinates are wrong for some scanning orders.
-    if message["gridType"] != "regular_ll":
-        raise InputError(f"{path}: the grid is {message['gridType']}; only regular latitude/longitude grids are read")
-    rows, columns = message["Nj"], message["Ni"]
-    if min(rows, columns) < 2:
-        raise InputError(f"{path}: a grid of {rows} × {columns} points is too small to interpolate")
-    south, north = sorted(message[f"latitudeOf{end}GridPointInDegrees"] for end in ("First", "Last"))
-    west, east = (message[f"longitudeOf{end}GridPointInDegrees"] for end in ("First", "Last"))
-    if message["iScansNegatively"]:
-        west, east = east, west
-    width = (east - west) % 360 or 360
-    return Grid(south, west % 360, (north - south) / (rows - 1), width / (columns - 1), rows, columns)
+def _wanted(outline: Outline, kind: str) -> list[Field]:
+    unwanted = {"height", "sea_level_pressure"} if has_surface_pressure(outline) else set()
+    unwanted |= {"pressure"} if kind == PRESSURE else set()
+    winds = outline.levels("u", kind).keys() & outline.levels("v", kind).keys()
+    if kind == PRESSURE and winds:  # only those nearest the levels that are kept
+        winds = {min(sorted(winds), key=lambda level: abs(level - kept)) for kept in WIND_LEVELS}  # noqa: B023
+    return [
+        each
+        for each in outline.fields.values()
+        if each.kind in (kind, SURFACE)
+        and each.name not in unwanted
+        and (each.name not in ("u", "v") or each.level in winds)
+    ]
 
 
-def _add_field(step: GribStep, message: Any) -> None:
-    name, kind = message["shortName"], message["typeOfLevel"]
-    if not np.allclose(_grid_of(step.path, message), step.grid, atol=1e-3):
-        raise InputError(f"{step.path}: {name} is on another grid than the fields before it")
-    message["missingValue"] = _MISSING
-    values = np.ma.filled(message.values, _MISSING).astype(np.float32)
-    values[values == _MISSING] = np.nan
-    values = values[:: 1 if message["jScansPositively"] else -1, :: -1 if message["iScansNegatively"] else 1].ravel()
-    if kind not in _HECTOPASCALS:
-        ours, factor = (_AT_SURFACE | _COLUMNS)[name]
-        step.surface[ours] = values * np.float32(factor)
+def _place_model_levels(step: GribStep, sample: Field) -> None:
+    """Key the levels by their pressure over a standard surface, in place of their numbers."""
+    numbers = step.levels["temperature"].keys()
+    with sample.opened() as message:
+        halves = message.array("pv") if message.get("NV") and message["typeOfLevel"] == "hybrid" else None
+    if numbers <= step.levels.get("pressure", {}).keys():
+        point = np.nanargmax(step.surface["surface_pressure"])
+        scale = STANDARD_PRESSURE / step.surface["surface_pressure"][point]
+        placed = {number: float(step.levels["pressure"][number][point] * scale) for number in numbers}
+    elif halves is not None and 1 <= min(numbers) <= max(numbers) < len(halves) // 2:
+        step.levels.pop("pressure", None)
+        a, b = ((half[:-1] + half[1:]) / 2 for half in halves.reshape(2, -1))
+        terms = {number: (float(a[int(number) - 1]) / 100, float(b[int(number) - 1])) for number in numbers}
+        placed = {number: a + b * STANDARD_PRESSURE for number, (a, b) in terms.items()}
+        step.hybrid = {placed[number]: terms[number] for number in numbers}
     else:
-        step.levels.setdefault(_ON_LEVELS[name], {})[message["level"] * _HECTOPASCALS[kind]] = values
+        raise IncompleteError(f"{step.where} has model levels, but neither their coefficients nor their pressures")
+    if not all(0 < level < 1.02 * STANDARD_PRESSURE for level in placed.values()):
+        raise InputError(f"{step.where} has model levels whose pressures cannot be right")
+    for name, levels in list(step.levels.items()):
+        step.levels[name] = {placed[number]: values for number, values in levels.items() if number in placed}
+    step.levels = {name: levels for name, levels in step.levels.items() if levels}
+
+
+def _turn_winds(step: GribStep, sample: Field | None) -> None:
+    """Make winds that are given along the grid's axes eastward and northward."""
+    if sample is None or not step.grid.projection or "u" not in step.levels:
+        return
+    with sample.opened() as message:
+        flags = message.get("resolutionAndComponentFlags", None, int)
+        if not (message.get("resolutionAndComponentFlag", 0, int) if flags is None else flags) & 8:
+            return
+    bearing = step.grid.bearing_of_up()
+    cosine, sine = np.cos(bearing), np.sin(bearing)
+    for level, u in step.levels["u"].items():
+        v = step.levels["v"][level]
+        u[:], v[:] = u * cosine + v * sine, v * cosine - u * sine
+
+
+def _where(path: Path, others: int, valid: datetime) -> str:
+    return f"{path}{f' and {others} more' if others else ''}: the step for {valid:%Y-%m-%d %H:%M}"

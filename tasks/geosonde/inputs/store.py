@@ -55,3 +55,24 @@ def read_store(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
         return description, {name: np.asarray(np.load(folder / f"{name}.npy", mmap_mode="r")) for name in names}
     except (OSError, ValueError, KeyError, EOFError) as error:
         raise LostWorkError(f"{folder}: the stored result cannot be read: {error}") from error
+
+
+class RowFile:
+    """A `.npy` table that threads fill a block of rows at a time, without holding it in memory."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], kind: type = np.float32) -> None:
+        self._path, self._kind = path, kind
+        table = np.lib.format.open_memmap(path, "w+", kind, shape)
+        self._start, self._row = table.offset, table.strides[0]
+
+    def write(self, row: int, values: Array) -> None:
+        """Write some rows. Through a mapping, a full disk would kill the process."""
+        with self._path.open("r+b") as file:
+            file.seek(start := self._start + row * self._row)
+            size = file.write(np.ascontiguousarray(values, self._kind).data)
+            if hasattr(os, "posix_fadvise") and size > 1 << 20:  # starts the disk on it, so that the last flush is short
+                os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)
+
+    def read(self) -> Array:
+        """Return the table, mapped."""
+        return np.asarray(np.load(self._path, mmap_mode="r"))

@@ -12,6 +12,7 @@ R_DRY = 287.04  # J kg-1 K-1
 CP_DRY = 1005.7  # J kg-1 K-1
 LATENT_HEAT = 2.501e6  # J kg-1, of vaporisation at 0 °C
 EPSILON = 0.622  # molar mass of water over that of dry air
+STANDARD_PRESSURE = 1013.25  # hPa, at sea level
 FREEZING = 273.15  # K
 LAPSE_RATE = 0.0065  # K m-1, ICAO standard atmosphere
 LAPSE_EXPONENT = R_DRY * LAPSE_RATE / GRAVITY  # T ∝ p ** this, at that lapse rate
@@ -31,6 +32,7 @@ LEVELS = np.array([
 ])  # fmt: skip
 N_LEVELS = len(LEVELS)
 N_LAYERS = N_LEVELS - 1
+WIND_LEVELS = np.array([100.0, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000])  # hPa, of forecast winds
 
 # Profiles travel as one (profile, quantity, level) array with the quantities in this order.
 TEMPERATURE, HUMIDITY, OZONE = 0, 1, 2

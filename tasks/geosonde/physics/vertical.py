@@ -1,6 +1,7 @@
 """Moving profiles between pressure levels. All pressures are in hPa, top first."""
 
 import numpy as np
+from numba import njit
 
 from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, Array
 
@@ -21,6 +22,27 @@ def value_at(values: Array, pressure: Array) -> Array:
     rows = np.arange(len(values))
     share = (position - above).astype(values.dtype)
     return values[rows, above] * (1 - share) + values[rows, above + 1] * share
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def from_model_levels(pressure: Array, values: Array, targets: Array, exponent: float) -> Array:
+    """Return (level, point) values at (level, point) pressures as (point, target), linear in p.
+
+    Above the top they are held, and below the last level they go as pressure to this exponent.
+    """
+    result, last = np.empty((values.shape[1], len(targets)), np.float32), len(values) - 1
+    for point in range(values.shape[1]):
+        below = 0
+        for index, target in enumerate(targets):
+            while below <= last and pressure[below, point] < target:
+                below += 1
+            if below > last:
+                result[point, index] = values[last, point] * (target / pressure[last, point]) ** exponent
+            else:
+                above = max(below - 1, 0)
+                share = (pressure[below, point] - target) / max(pressure[below, point] - pressure[above, point], 1e-6)
+                result[point, index] = values[below, point] + share * (values[above, point] - values[below, point])
+    return result
 
 
 def fixed_level_temperature(pressure: Array, temperature: Array, surface: Array, layer_temperature: Array) -> Array:
@@ -44,10 +66,10 @@ def temperature_on_levels(pressure: Array, temperature: Array, climate: Array) -
     lapse rate, so that ground lower than the forecast's has air above it.
     """
     result = temperature @ interpolation_matrix(pressure, LEVELS, logarithmic=True).astype(temperature.dtype)
-    above, below = pressure[0] > LEVELS, pressure[-1] < LEVELS
-    departure = temperature[:, :1] - climate @ interpolation_matrix(LEVELS, pressure[:1], logarithmic=True)
+    above, below = _outside(pressure)
+    departure = temperature[:, :1] - climate @ interpolation_matrix(LEVELS, pressure[:1], True).astype(climate.dtype)
     result[:, above] = climate[:, above] + departure * _fade(LEVELS[above], pressure[0])
-    result[:, below] *= (LEVELS[below] / pressure[-1]) ** LAPSE_EXPONENT
+    result[:, below] *= ((LEVELS[below] / pressure[-1]) ** LAPSE_EXPONENT).astype(result.dtype)
     return result
 
 
@@ -58,11 +80,17 @@ def gas_on_levels(pressure: Array, amount: Array, climate: Array, continue_below
     `continue_below`, and is held otherwise.
     """
     result = amount @ interpolation_matrix(pressure, LEVELS, logarithmic=False).astype(amount.dtype)
-    for end, outside in ((0, pressure[0] > LEVELS), (-1, (pressure[-1] < LEVELS) & continue_below)):
-        ratio = amount[:, [end]] / (climate @ interpolation_matrix(LEVELS, pressure[[end]], logarithmic=False))
-        result[:, outside] = climate[:, outside] * ratio ** _fade(LEVELS[outside], pressure[end])
+    for end, outside in zip((0, -1)[: 1 + continue_below], _outside(pressure), strict=False):
+        usual = climate @ interpolation_matrix(LEVELS, pressure[[end]], logarithmic=False).astype(climate.dtype)
+        fading = np.exp(np.log(amount[:, [end]] / usual) * _fade(LEVELS[outside], pressure[end]))
+        result[:, outside] = climate[:, outside] * fading
     return result
 
 
+def _outside(pressure: Array) -> tuple[slice, slice]:
+    """Return the fixed levels above some pressures, and those below them."""
+    return slice(np.searchsorted(LEVELS, pressure[0])), slice(np.searchsorted(LEVELS, pressure[-1], "right"), None)
+
+
 def _fade(levels: Array, edge: float) -> Array:
-    return np.exp(-np.abs(np.log(levels / edge)) / _JOIN_DEPTH)
+    return np.exp(-np.abs(np.log(levels / edge)) / _JOIN_DEPTH).astype(np.float32)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geosonde.inputs.codes import eccodes
-from geosonde.inputs.grib import SIMULATED_CENTRE, Grid
+from geosonde.inputs.grib import SIMULATED_CENTRE
+from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.terrain import Terrain
 from geosonde.physics import vertical
 from geosonde.physics.constants import LEVELS, Array
@@ -32,8 +33,7 @@ _PRESSURE, _LAND, _OROGRAPHY = Parameter(0, 3, 0), Parameter(2, 0, 0), Parameter
 
 def forecast_step(weather: Weather, terrain: Terrain, grid: Grid, run: datetime, hours: int) -> bytes:
     """Return one step, in which the air is the truth's, displaced."""
-    longitudes = (grid.west + grid.longitude_step * np.arange(grid.columns) + 180) % 360 - 180
-    longitude, latitude = (values.ravel() for values in np.meshgrid(longitudes, grid.latitudes))
+    latitude, longitude = grid.locate()
     cover = terrain.cover(latitude, longitude)
     elevation = terrain.elevation(latitude, longitude) * (cover != SEA)
     displaced = latitude + _DISPLACEMENT[0], longitude + _DISPLACEMENT[1]
@@ -59,11 +59,11 @@ def message(grid: Grid, run: datetime, hours: int, parameter: Parameter, level: 
         "Nj": grid.rows,
         "jScansPositively": 1,
         "latitudeOfFirstGridPointInDegrees": float(grid.south),
-        "latitudeOfLastGridPointInDegrees": float(grid.latitudes[-1]),
+        "latitudeOfLastGridPointInDegrees": float(grid.y[-1]),
         "longitudeOfFirstGridPointInDegrees": float(grid.west % 360),
-        "longitudeOfLastGridPointInDegrees": float((grid.west + grid.longitude_step * (grid.columns - 1)) % 360),
-        "iDirectionIncrementInDegrees": float(grid.longitude_step),
-        "jDirectionIncrementInDegrees": float(grid.latitude_step),
+        "longitudeOfLastGridPointInDegrees": float((grid.west + grid.x_step * (grid.columns - 1)) % 360),
+        "iDirectionIncrementInDegrees": float(grid.x_step),
+        "jDirectionIncrementInDegrees": float(grid.y_step),
         "discipline": parameter.discipline,
         "parameterCategory": parameter.category,
         "parameterNumber": parameter.number,

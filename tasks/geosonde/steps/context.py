@@ -2,12 +2,9 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
-
-from threadpoolctl import threadpool_limits
 
 from geosonde import __version__
 from geosonde.files import move_into_place
@@ -23,6 +20,7 @@ from geosonde.physics.constants import Array
 from geosonde.steps import SLOT_STEPS
 from geosonde.steps.corrections import Correction
 from geosonde.steps.task import SlotTask, product_name
+from geosonde.steps.threads import in_blocks
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
@@ -60,10 +58,7 @@ class Context:
 
     def in_strips(self, work: Callable[[slice], None], count: int, height: int) -> None:
         """Call `work` on every `height` of `count` rows, on the task's threads."""
-        strips = [slice(start, min(start + height, count)) for start in range(0, count, height)]
-        # Our threads already fill the cores.
-        with threadpool_limits(1), ThreadPoolExecutor(self.task.threads) as pool:
-            list(pool.map(work, strips))
+        in_blocks(work, count, height, self.task.threads)
 
     def publish(self, step: str, grid: ImageGrid, variables: Mapping[str, Variable], attributes: dict[str, Any]) -> str:
         """Write a product, move it whole into the export folder, and return its path.

@@ -15,9 +15,18 @@ from geosonde.steps import SLOT_STEPS
 CLIMATOLOGY = "climatology"  # in place of a stored step's name
 
 
-def store_name(run: datetime, valid: datetime, fingerprint: str) -> str:
+def store_name(run: datetime, valid: datetime, fingerprint: str, model: str = "") -> str:
     """Return the name of a stored forecast step."""
-    return f"{run:%Y%m%dT%H%MZ}_{valid:%Y%m%dT%H%MZ}_{fingerprint}"
+    return f"{run:%Y%m%dT%H%MZ}_{valid:%Y%m%dT%H%MZ}_{fingerprint}{model and '_'}{model}"
+
+
+class Piece(NamedTuple):
+    """What one GRIB file holds of one step."""
+
+    key: str  # <run>_<valid time>_<model>
+    whole: bool  # it could be used alone
+    has_terrain: bool
+    terrain_only: list[str]  # its fields, if they hold for every step of the model
 
 
 class Slot(NamedTuple):
@@ -70,10 +79,13 @@ class Task:
 
 @dataclass(frozen=True)
 class ForecastTask(Task):
-    """The remapping of one GRIB file."""
+    """The remapping of one GRIB file, or of some steps that several make up."""
 
     source: Path
     period: tuple[datetime, datetime] | None = None  # steps valid outside it are left out
+    more_may_come: bool = False
+    others: tuple[Path, ...] = ()  # oldest first
+    only: tuple[str, ...] = ()  # the keys of the steps that are wanted, if not all
 
 
 @dataclass(frozen=True)

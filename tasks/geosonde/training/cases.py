@@ -77,14 +77,14 @@ def draw_places(
 ) -> Places:
     """Return places in a field's grid, each seen from a satellite of its own, as densely as an image has them."""
     grid, tries = field.steps[0].grid, 40 * count
-    latitude = random.uniform(grid.south, grid.latitudes[-1], tries)
-    longitude = grid.west + random.uniform(0, grid.longitude_step * (grid.columns - (not grid.wraps)), tries)
+    y = random.uniform(grid.south, grid.y[-1], tries)
+    latitude, longitude = grid.to_earth(y, grid.west + random.uniform(0, grid.x_step * (grid.columns - (not grid.wraps)), tries))
     zenith = angles.viewing_zenith(latitude, random.uniform(0, 80, tries), (0, 0, _ORBIT))
-    density = np.cos(np.radians(latitude)) * np.cos(np.radians(zenith)) * (zenith <= max_zenith)
+    density = np.cos(np.radians(y * grid.is_angular)) * np.cos(np.radians(zenith)) * (zenith <= max_zenith)
     if not density.any():
         raise InputError(f"{field.steps[0].source}: no geostationary satellite sees its area within {max_zenith:g}°")
     chosen = random.choice(tries, count, p=density / density.sum())
-    latitude, longitude = latitude[chosen], (longitude[chosen] + 180) % 360 - 180
+    latitude, longitude = latitude[chosen], longitude[chosen]
     cover = terrain.cover(latitude, longitude)
     return Places(latitude, longitude, cover, terrain.elevation(latitude, longitude) * (cover != SEA), zenith[chosen])
 

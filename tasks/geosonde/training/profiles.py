@@ -31,7 +31,7 @@ def from_forecast(path: Path, count: int, random: np.random.Generator) -> Profil
     step = next(read_steps(path))
     check_step(step)
     columns = build_columns(step, slice(None), load_climatology(), "auto")
-    area = np.repeat(np.cos(np.radians(step.grid.latitudes)), step.grid.columns)
+    area = np.cos(np.radians(step.grid.locate()[0]))
     chosen = random.choice(len(area), count, replace=False, p=area / area.sum())
     return Profiles(columns.profiles[chosen].astype(float), columns.surface_pressure[chosen].astype(float))
 
