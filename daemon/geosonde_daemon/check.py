@@ -3,13 +3,14 @@
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 from geosonde.errors import InputError, ServiceError, SettingsError
-from geosonde.inputs.instrument import load_instrument
+from geosonde.inputs.instrument import platforms
 from geosonde.settings import Settings
 from geosonde_daemon import schedule, web
 from geosonde_daemon.folders import Folders, is_held
@@ -39,7 +40,14 @@ def check_startable(settings: Settings) -> None:
     for setting, wanted, module, extra in extras:
         if wanted and not find_spec(module):
             raise SettingsError(f'{setting} needs an extra: pip install "geosonde[{extra}]"')
-    for name in ("coefficients", "background_errors"):
+    if settings.rtm.backend == "rttov":
+        from geosonde.inputs.rttov import Installation  # only now, as it imports numba
+
+        try:
+            Installation(settings.paths.rttov, settings.paths.rttov_coefficients).module()
+        except InputError as error:
+            raise SettingsError(str(error)) from error
+    for name in ("coefficients", "background_errors", "emissivity_atlas", "rttov", "rttov_coefficients"):
         if (path := getattr(settings.paths, name)) and not path.exists():
             raise SettingsError(f"paths.{name}: {path} does not exist")
     for platform, name in settings.bias_correction.pin.items():
@@ -58,6 +66,8 @@ def check_site(settings: Settings) -> Iterator[Verdict]:
         "ledger": partial(_ledger, folders),
         "http": partial(_port, settings, folders),
         "coefficients": partial(_coefficients, settings),
+        **({"rttov": partial(_rttov, settings)} if settings.paths.rttov or settings.rtm.backend == "rttov" else {}),
+        **({"emissivity atlas": partial(_atlas, folder)} if (folder := settings.paths.emissivity_atlas) else {}),
         **{f"task {name}": partial(_command, task.command[0]) for name, task in settings.tasks.items()},
     }
     for subject, check in checks.items():
@@ -105,7 +115,7 @@ def _coefficients(settings: Settings) -> str:
 
     fitted.load_climatology()
     folder, usable, lacking = settings.paths.coefficients, [], []
-    for platform in load_instrument("seviri").platforms:
+    for platform in platforms():
         files = fitted.Coefficients(platform, folder, settings.paths.background_errors)
         if absent := files.absent():
             lacking.append(absent)
@@ -116,6 +126,20 @@ def _coefficients(settings: Settings) -> str:
         raise InputError(f"no satellite has all its files; the first that is missing is {lacking[0]}")
     own = f"; the site's own: {', '.join(sorted(path.name for path in folder.glob('*.npz')))}" if folder else ""
     return ", ".join(usable) + own
+
+
+def _atlas(folder: Path) -> str:
+    from geosonde.inputs import atlas
+
+    names = [atlas.file_for(folder, datetime.now(UTC).replace(month=month, day=1)).name for month in range(1, 13)]
+    return f"{names[0]} and the other eleven months"
+
+
+def _rttov(settings: Settings) -> str:
+    from geosonde.inputs.rttov import Installation
+    from geosonde.validation.back_ends import compare_with_rttov
+
+    return compare_with_rttov(Installation(settings.paths.rttov, settings.paths.rttov_coefficients))
 
 
 def _command(program: str) -> str:

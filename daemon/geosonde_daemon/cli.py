@@ -11,7 +11,7 @@ import typer
 from geosonde import __version__
 from geosonde.errors import InputError, ServiceError, SettingsError
 from geosonde_daemon.commands import fitting
-from geosonde_daemon.commands.options import Config, Products, Regions, Set, source_of
+from geosonde_daemon.commands.options import Config, Products, Regions, Set, files_in, source_of
 
 if TYPE_CHECKING:
     from geosonde.settings import Settings
@@ -73,9 +73,8 @@ def init(
 
     folders, is_new = create_site(folder, source_of(context, config, overrides))
     print(f"{'Wrote' if is_new else 'Kept'} {settings_file(folder)}")
-    print(
-        f"Put HRIT files in {folders.satellite}\nand GRIB files in {folders.nwp}\nProducts appear in {folders.export}"
-    )
+    print(f"Put satellite files in {folders.satellite}\nand GRIB files in {folders.nwp}")
+    print(f"Products appear in {folders.export}")
     print(f"Start with: geosonde run --config {shlex.quote(str(settings_file(folder)))}")
 
 
@@ -90,7 +89,7 @@ def run(context: typer.Context, config: Config = None, overrides: Set = None) ->
 @app.command()
 def process(
     context: typer.Context,
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="HRIT and GRIB files, or folders of them.")],
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Satellite and GRIB files, or folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the products go.")],
     products: Products = None,
     regions: Regions = None,
@@ -160,17 +159,29 @@ def bias(
 
 
 @app.command()
-def check(context: typer.Context, config: Config = None, overrides: Set = None) -> None:
-    """Verify the settings, folders, permissions and coefficients before a start."""
+def check(
+    context: typer.Context,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help="GRIB or satellite files.")] = None,
+    config: Config = None,
+    overrides: Set = None,
+) -> None:
+    """Verify the settings, folders and coefficients before a start; or say whether some files will do."""
     from geosonde_daemon.check import check_site, check_startable
 
-    source = source_of(context, config, overrides).required()
-    check_startable(settings := source.load())
-    print(f"ok      settings: {source.file}")
-    verdicts = list(check_site(settings))
-    for verdict in verdicts:
-        print(f"{'ok' if verdict.passed else 'FAILED':8}{verdict.subject}: {verdict.detail}")
-    raise typer.Exit(int(not all(verdict.passed for verdict in verdicts)))
+    source = source_of(context, config, overrides)
+    if files:
+        from geosonde_daemon.inspection import check_files
+
+        verdicts = check_files(files_in(files), source.load())
+    else:
+        check_startable(settings := source.required().load())
+        print(f"ok      settings: {source.required().file}")
+        verdicts = check_site(settings)
+    failed = False
+    for subject, passed, detail in verdicts:
+        print(f"{'ok' if passed else 'FAILED':8}{subject}: {detail}".replace("\n", "\n" + " " * 10), flush=True)
+        failed |= not passed
+    raise typer.Exit(int(failed))
 
 
 @app.command()

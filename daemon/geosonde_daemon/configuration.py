@@ -1,6 +1,5 @@
 """Reading the settings: the file, then `--set`, with every mistake reported by name."""
 
-import codecs
 import difflib
 import os
 import tomllib
@@ -15,11 +14,11 @@ from geosonde.errors import SettingsError
 from geosonde.inputs.area import Area
 from geosonde.settings import FORMAT, Paths, Settings
 from geosonde_daemon.folders import Folders
+from geosonde_daemon.settings_text import Key, in_our_case, line_of, read_table
 
 _HERE = Path(__file__).parent
 ETC = _HERE / "etc" if (_HERE / "etc").is_dir() else _HERE.parents[1] / "etc"  # in a wheel, or in a checkout
 _USUAL_PLACES = Path("etc/geosonde.toml"), Path("/etc/geosonde/geosonde.toml")
-Key = tuple[str, ...]
 
 
 class Source(NamedTuple):
@@ -38,7 +37,11 @@ class Source(NamedTuple):
 
     def load(self) -> Settings:
         """Return checked settings, with every path absolute."""
-        table = _read_table(self.file) if self.file else {}
+        table = read_table(self.file) if self.file else {}
+        try:
+            table = in_our_case(table)
+        except SettingsError as error:
+            raise SettingsError(f"{self.file}: {error}") from None
         if isinstance(table.get("format"), int) and table["format"] > FORMAT:
             raise SettingsError(f"{self.file}: it has format {table['format']}, and this geosonde reads up to {FORMAT}")
         overrides = dict(map(parse_override, self.overrides))
@@ -47,7 +50,7 @@ class Source(NamedTuple):
         if isinstance(table.setdefault("regions", {}), dict):
             _add_named_regions(table["regions"])
         try:
-            settings = Settings.model_validate(table)
+            settings = Settings.model_validate(in_our_case(table))
         except ValidationError as error:
             raise SettingsError(self._describe(error, list(overrides))) from None
         settings = settings.model_copy(update={"paths": self._absolute(settings.paths, overrides)})
@@ -78,7 +81,7 @@ class Source(NamedTuple):
         for (name, folder), (other, inner) in permutations(places.items(), 2):
             if inner.is_relative_to(folder) and not ({name, other} == {"satellite", "nwp"} and inner == folder):
                 raise SettingsError(f"{self._origin}: the {name} folder, {folder}, must not hold the {other} folder")
-        kept = self.file, settings.paths.coefficients, settings.paths.background_errors
+        kept = self.file, settings.paths.coefficients, settings.paths.background_errors, settings.paths.emissivity_atlas
         for name, folder in places.items():
             for path in filter(None, kept):
                 if path.resolve().is_relative_to(folder) and name != "state":
@@ -101,23 +104,10 @@ class Source(NamedTuple):
             else:
                 expected = problem["msg"].replace("a valid tuple", "a list").replace("Input should", "it should")
                 cause = expected if problem["type"] == "missing" else f"{expected}, not {problem['input']!r}"
-            lines.setdefault(key, f"{'--set' if typed else self._origin}: {'.'.join(key)}: {cause}")
+            line = line_of(key, self.file) if self.file and not typed else None
+            place = f" (line {line})" if line else ""
+            lines.setdefault(key, f"{'--set' if typed else self._origin}: {'.'.join(key)}: {cause}{place}")
         return "\n".join(lines.values())
-
-
-def read_text(path: Path) -> str:
-    """Return a text file's content, as whichever editor saved it."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise SettingsError(f"{path}: cannot be read: {error.strerror}") from error
-    try:
-        text = content.decode(
-            "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        )
-    except UnicodeError as error:
-        raise SettingsError(f"{path}: not UTF-8 text; save it as UTF-8") from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse_override(text: str) -> tuple[Key, Any]:
@@ -130,6 +120,13 @@ def parse_override(text: str) -> tuple[Key, Any]:
         parsed = tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         parsed = value
+    nested: Any = None
+    for part in reversed(key):
+        nested = {part: nested}
+    nested, typed, key = in_our_case(nested), key, ()
+    for _ in typed:
+        ((part, nested),) = nested.items()
+        key += (part,)
     if key[0] == "paths" and len(key) == 2 and not isinstance(parsed, str):
         parsed = value
     if key[-1] in ("products", "regions", "residual_channels") and len(key) > 1 and isinstance(parsed, str):
@@ -148,16 +145,9 @@ def put(table: Any, key: Key, value: Any) -> None:
     table[key[-1]] = value
 
 
-def _read_table(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"{path}: not valid TOML: {error}") from error
-
-
 def _add_named_regions(regions: dict[str, Any]) -> None:
     """Add the regions that we ship. A site's region of the same name takes our area unless it gives its own."""
-    for name, area in _read_table(ETC / "regions.toml").items():
+    for name, area in read_table(ETC / "regions.toml").items():
         own = regions.setdefault(name, {})
         if isinstance(own, dict) and not own.keys() & set(Area.model_fields):
             own.update(area)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from geosonde.errors import InputError
 from geosonde.inputs import hrit_files
 from geosonde.inputs.area import Area
-from geosonde.inputs.grid import region_window, seviri_disc
-from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, HritHeader, HritName, part_name
+from geosonde.inputs.grid import region_window, segments_over, seviri_disc
+from geosonde.inputs.hrit_files import EPILOGUE, HRIT, PROLOGUE, FileName, HritHeader, part_name
 from geosonde.inputs.instrument import instrument_on
+from geosonde.inputs.satellite_files import MASK
 from geosonde_daemon.scanner import Entry
 
 Image = tuple[str, datetime]  # platform and time
@@ -30,25 +31,34 @@ class Holding(NamedTuple):
     arrived: float  # wall clock
     changed: float  # monotonic
     unseen: str = ""  # why this feed can never show the region
+    has_image: bool = True  # some segment has come, whole or not
 
 
 @dataclass
 class Delivery:
-    """The files of one image."""
+    """The files of one image. Of several formats or sectors that share its time, one is used."""
 
     platform: str
     feed: str
-    entries: dict[str, tuple[HritName, Entry]] = field(default_factory=dict)  # by path
+    entries: dict[str, tuple[FileName, Entry]] = field(default_factory=dict)  # by path
     changed: float = 0.0
 
-    def holding(self, segments: Sequence[int], unseen: str = "") -> Holding:
-        """Return what has come of these segments, the prologue and the epilogue."""
-        instrument = instrument_on(self.platform)
-        ends = [(PROLOGUE, 0), (EPILOGUE, 0)]
+    @property
+    def example(self) -> FileName | None:
+        """The name of a file that is used: of a full disc, in the format with the fewest parts; else None."""
+        names = (name for name, _ in self.entries.values() if name.format != MASK)
+        return min(names, key=lambda name: (name.feed == "sector", name.segments, name.format), default=None)
+
+    def holding(self, segments: Sequence[int], unseen: str = "", with_mask: bool = False) -> Holding:
+        """Return what has come of these segments, of HRIT's prologue and epilogue, and of an external mask."""
+        instrument, example = instrument_on(self.platform), self.example
+        ends = [(PROLOGUE, 0), (EPILOGUE, 0)] if example and example.format == HRIT else []
+        whole = ends + [(MASK, 0)] * with_mask
         parts, problems, files, started = defaultdict(list), {}, [], set()
         for path, (name, entry) in sorted(self.entries.items()):
-            started.add(name.channel)
-            if name.segment in segments or (name.channel, name.segment) in ends:
+            is_used = example and (name.format, name.feed) == (example.format, example.feed)
+            started.update([name.channel] if is_used else [])
+            if (is_used and name.segment in segments) or (name.channel, name.segment) in whole:
                 files.append(path)
                 if entry.problem:
                     problems[name.part] = entry.problem
@@ -56,8 +66,8 @@ class Delivery:
                     parts[name.part].append(entry.stamp)
         # A site may not take the solar channels, so they are waited for only once they have begun.
         channels = [name for name in instrument.channels if name in instrument.thermal or name in started]
-        wanted = [(channel, segment) for channel in channels for segment in segments] + ends
-        missing = [part for part in wanted if part_name(*part) not in parts]
+        image = [(channel, segment) for channel in ([""] if "" in started else channels) for segment in segments]
+        missing = [part for part in image + whole if part_name(*part) not in parts]
         lost_ends = [part_name(*end) for end in ends if end in missing]
         fatal = "; ".join(problems.get(part, f"its {part} did not come") for part in lost_ends)
         broken = [problem for part, problem in problems.items() if part not in parts]
@@ -67,10 +77,11 @@ class Delivery:
             files=tuple(files),
             missing=_in_words(missing) + (f" ({broken[0]})" if broken else ""),
             fatal=fatal and f"no image can be calibrated: {fatal}",
-            completeness=1 - len(missing) / len(wanted),
+            completeness=1 - len(missing) / max(len(image + whole), 1),
             arrived=max((self.entries[path][1].arrived for path in files), default=0.0),
             changed=self.changed,
             unseen=unseen,
+            has_image=any(self.entries[path][0].segment for path in files),
         )
 
 
@@ -92,26 +103,34 @@ class Deliveries:
                     del self.by_image[image]
             return image
         name = entry.name
-        if not name or name.channel not in (*instrument_on(name.platform).channels, PROLOGUE, EPILOGUE):
+        if not name or name.channel not in (*instrument_on(name.platform).channels, PROLOGUE, EPILOGUE, MASK, ""):
             return None
         image = self._images[path] = name.platform, name.time
         delivery = self.by_image.setdefault(image, Delivery(name.platform, name.feed))
         delivery.entries[path], delivery.changed = (name, entry), entry.changed
+        if delivery.feed != name.feed:
+            delivery.feed = (delivery.example or name).feed
         return image
 
-    def holding(self, image: Image, area: Area) -> Holding | None:
+    def holding(self, image: Image, area: Area, with_mask: bool = False) -> Holding | None:
         """Return what has come for an area; None if the image has no files."""
         delivery = self.by_image.get(image)
-        if delivery is None:
+        if delivery is None or (example := delivery.example) is None:
             return None
-        header = self._header(delivery, image[1].date())
-        if header is None or header.longitude is None:  # until a segment says where the satellite is
-            return delivery.holding(range(1, hrit_files.SEGMENTS + 1))
-        window = region_window(area, seviri_disc(header.longitude))
-        if window is None:
-            return delivery.holding((), f"the region cannot be seen from {header.longitude:g}° E")
-        segments = [number for number in hrit_files.segments_for(window[0]) if number in header.planned]
-        return delivery.holding(segments, "" if segments else "this service does not scan the region")
+        segments, longitude = range(1, example.segments + 1), None
+        if example.format == HRIT:  # until a segment says where the satellite is, all are waited for
+            if (header := self._header(delivery, image[1].date())) and (longitude := header.longitude) is not None:
+                window = region_window(area, seviri_disc(longitude))
+                segments = hrit_files.segments_for(window[0]) if window else range(0)
+                if segments and not (segments := _overlap(segments, header.planned)):
+                    return delivery.holding((), "this service does not scan the region")
+        elif example.segments > 1:
+            instrument = instrument_on(example.platform)
+            longitude = instrument.platforms[example.platform].longitude
+            segments = segments_over(area, longitude, example.segments, instrument.scans_northward)
+        return delivery.holding(
+            segments, "" if segments else f"the region cannot be seen from {longitude:g}° E", with_mask
+        )
 
     def _header(self, delivery: Delivery, day: date) -> HritHeader | None:
         """Return a segment's header. One serves a feed for a day, as reading it from bz2 is slow."""
@@ -127,16 +146,20 @@ class Deliveries:
         return self._headers.get(key)
 
 
+def _overlap(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
 def _in_words(missing: Iterable[tuple[str, int]]) -> str:
     """Return, say, "IR_108, IR_120 segments 5, 6; epilogue"."""
     by_channel, by_segments = defaultdict(list), defaultdict(list)
     for channel, segment in missing:
         by_channel[channel].append(segment)
-    ends = [part_name(end, 0) for end in (PROLOGUE, EPILOGUE) if by_channel.pop(end, None)]
+    ends = [part_name(end, 0) for end in (PROLOGUE, EPILOGUE, MASK) if by_channel.pop(end, None)]
     for channel, segments in by_channel.items():
         by_segments[tuple(segments)].append(channel)
     groups = [
-        f"{', '.join(channels)} segment{'s' * (len(segments) > 1)} {', '.join(map(str, segments))}"
+        f"{', '.join(channels)} segment{'s' * (len(segments) > 1)} {', '.join(map(str, segments))}".strip()
         for segments, channels in by_segments.items()
     ]
     return "; ".join(groups + ends)

@@ -44,7 +44,9 @@ class Gatherings:
         for (paths, terrain), keys in self._sets().items():
             entries = [self._files[path][0] for path in paths]
             # A model may send its terrain again with every run, which changes nothing.
-            stamps = frozenset([*(path + each.stamp for path, each in zip(paths, entries, strict=True)), *dict(terrain)])
+            stamps = frozenset(
+                [*(path + each.stamp for path, each in zip(paths, entries, strict=True)), *dict(terrain)]
+            )
             digest = hashlib.sha256(ascii(sorted(stamps)).encode()).hexdigest()
             entry = Entry(digest, entries[-1].arrived, max(each.changed for each in entries), None, True)
             name = _name(keys[0])

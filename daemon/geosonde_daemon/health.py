@@ -48,7 +48,7 @@ class Vitals(Observer):
     def file_changed(self, path: str, entry: Entry | None) -> None:
         """Note a sign of life from a feed."""
         self.bad_forecasts.pop(path, None)
-        if entry and entry.name and not entry.problem:
+        if entry and entry.name and entry.name.feed and not entry.problem:
             self.last_file[entry.name.feed] = entry.changed
 
     def job_changed(self, key: JobKey, job: Job, result: Result | None) -> None:

@@ -12,7 +12,7 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
-from geosonde.inputs.hrit_files import parse_name
+from geosonde.inputs.satellite_files import parse_name
 from geosonde.settings import Settings
 from geosonde.steps.task import parse_product_name
 from geosonde_daemon import archive, forecasts
@@ -114,9 +114,10 @@ class Housekeeping:
                     choice = forecasts.choose(own, step.valid + timedelta(seconds=side), self.settings.nwp)
                     wanted.update(choice.stores if choice else ())
         yield from (item for item in _children(work / "nwp") if item.path.name not in wanted)
+        yield from _children(work / "rtm")
         yield from _children(work / "slots")
         for item in _children(work):
-            if item.path.name not in ("nwp", "slots", "cache") and not (
+            if item.path.name not in ("nwp", "rtm", "slots", "cache") and not (
                 item.path.is_dir() and is_held(item.path / "lock")
             ):
                 yield item

@@ -122,7 +122,7 @@ class Manager:
 
     def _consider(self, image: Image) -> None:
         delivery = self.deliveries.by_image.get(image)
-        for region in self.settings.regions_of(delivery.feed) if delivery else ():
+        for region in self.settings.regions_of(delivery.feed) if delivery and delivery.feed else ():
             self._slots.add(Slot(image[0], region, image[1]))
         for region in self.settings.regions:
             self._holdings.pop(Slot(image[0], region, image[1]), None)
@@ -221,12 +221,13 @@ class Manager:
             plan = planner.Plan(planner.closed(record, State.SKIPPED, reason, facts.now) if unwanted else record)
         else:
             settings = self._settings_of(record.feed, slot.region)
+            area, with_mask = settings.regions[slot.region].area, settings.cma.source == "external"
             if record.state.is_final:
-                holding = delivery.holding(record.segments) if delivery else None
+                holding = delivery.holding(record.segments, with_mask=with_mask) if delivery else None
             elif slot in self._holdings:
                 holding = self._holdings[slot]
             else:
-                holding = self._holdings[slot] = self.deliveries.holding(image, settings.regions[slot.region].area)
+                holding = self._holdings[slot] = self.deliveries.holding(image, area, with_mask)
             plan = planner.plan_slot(slot, record, holding, settings, facts)
             if record.state.is_final and not plan.record.state.is_final:  # reopened; its segments may be known better
                 self.journal.set_slot(slot, SlotRecord(record.feed))

@@ -6,8 +6,9 @@ import tomlkit
 
 from geosonde.errors import SettingsError
 from geosonde.files import written_aside
-from geosonde_daemon.configuration import ETC, Source, parse_override, put, read_text
+from geosonde_daemon.configuration import ETC, Source, parse_override, put
 from geosonde_daemon.folders import Folders
+from geosonde_daemon.settings_text import read_text
 
 
 def settings_file(folder: Path) -> Path:

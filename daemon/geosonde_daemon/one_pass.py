@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from platformdirs import user_cache_path
@@ -78,7 +79,8 @@ class Report(Observer):
         warnings += [f"{len(ignored) - _MOST_IGNORED} more files ignored"] * (len(ignored) > _MOST_IGNORED)
         names = []
         for slot, record in sorted(self.slots.items()):
-            names += [Path(path).name for path in record.products.values()]
+            made = (job.outcome for job in record.jobs.values() if job.outcome and job.state is State.DONE)
+            names += [Path(path).name for outcome in made for path in outcome.files]
             errors += [f"{slot}: {record.reason}"] * (record.state is State.FAILED)
             warnings += [f"{slot}: skipped: {record.reason}"] * (record.state is State.SKIPPED)
             warnings += [f"{slot}: degraded: {'; '.join(record.degradation)}"] * bool(record.degradation)
@@ -123,6 +125,12 @@ class Pass:
         self._executor.close()
 
 
+def _is_input(out: Path, path: str) -> bool:
+    """Return whether a file is not one of our products. A cloud mask that lies elsewhere may be another system's."""
+    product = parse_product_name(Path(path).name)
+    return not product or (product[0] == "cma" and Path(path).parent != out)
+
+
 def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: Path | None) -> int:
     """Make the products of every slot in some files and folders, and return the exit status."""
     paths, out = [path.absolute() for path in paths], out.absolute()
@@ -137,7 +145,7 @@ def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: 
         except OSError as error:
             hint = "; set XDG_CACHE_HOME to a folder that can be" if folder == cache else ""
             raise ServiceError(f"{folder}: cannot be written to: {error.strerror}{hint}") from error
-    scanner = Scanner(dict.fromkeys(paths, True), lambda path: not parse_product_name(Path(path).name))
+    scanner = Scanner(dict.fromkeys(paths, True), partial(_is_input, out))
     # In the cache folder, because a slot's work takes a gigabyte and /tmp may be memory.
     with (
         tempfile.TemporaryDirectory(prefix="process-", dir=cache, ignore_cleanup_errors=True) as work,
@@ -149,5 +157,5 @@ def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: 
             Workplace(Path(work), cache, out, final=True, salt=work, bias_history=bias_history), scanner, ledger
         )
     if not report.slots:
-        print(f"error: no SEVIRI HRIT files in {', '.join(map(str, paths))}", file=sys.stderr)
+        print(f"error: no satellite files that geosonde knows in {', '.join(map(str, paths))}", file=sys.stderr)
     return report.conclude(out, paths)

@@ -84,8 +84,9 @@ def started(job: Job, now: Moment) -> Job:
 
 
 def succeeded(job: Job, outcome: Outcome, now: Moment) -> Job:
-    """Return a job that is done."""
-    return replace(job, state=State.DONE, reason="", fault=None, outcome=outcome, finished=now.wall)
+    """Return a job that is done, or has found nothing to do."""
+    state, reason = (State.SKIPPED, outcome.summary) if outcome.is_skipped else (State.DONE, "")
+    return replace(job, state=state, reason=reason, fault=None, outcome=outcome, finished=now.wall)
 
 
 def faulted(job: Job, fault: Fault, message: str, settings: Processing, facts: Facts) -> Job:
@@ -169,7 +170,7 @@ def _gather_inputs(slot: Slot, record: SlotRecord, holding: Holding | None, sett
         return waiting(holding.missing, holding.changed + settings.satellite.timeout_seconds)
     if holding.fatal:
         return Plan(closed(record, State.FAILED, holding.fatal, now))
-    if len(holding.files) == len(holding.parts) == 2:
+    if not holding.has_image:
         state = State.SKIPPED if facts.final else State.FAILED  # a daemon has lost a slot; one pass was given none
         return Plan(closed(record, state, "none of the region's segments came", now))
 
@@ -196,7 +197,8 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
     for step in settings.steps:
         needs, job = SLOT_STEPS[step].needs, record.jobs.get(step, Job())
         own = settings.model_dump(mode="json", include={*SLOT_STEPS[step].settings, "regions"})
-        inputs: Any = [jobs[need].fingerprint for need in needs] or [record.parts, record.forecast]
+        image = [record.parts, record.forecast, settings.satellite.calibration]
+        inputs: Any = [jobs[need].fingerprint for need in needs] or image
         fingerprint = _fingerprint(facts.salt, step, inputs, own)
         if job.fingerprint != fingerprint:
             job = Job(fingerprint=fingerprint)
@@ -209,6 +211,8 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
     record = replace(record, jobs=jobs)
 
     unfinished = [(step, job) for step, job in jobs.items() if not job.state.is_final]
+    if jobs["scene"].state is State.SKIPPED:
+        return Plan(closed(record, State.SKIPPED, jobs["scene"].reason, facts.now))
     if not unfinished:
         failures = "; ".join(f"{step}: {job.reason}" for step, job in jobs.items() if job.state is State.FAILED)
         return Plan(closed(record, State.FAILED if failures else State.DONE, failures, facts.now))

@@ -15,6 +15,7 @@ from geosonde_daemon.logs import log
 from geosonde_daemon.records import Job, SlotRecord, State
 
 _REBUILT = "rebuilt"  # the fact that says that a ledger knows of the products that were there before it
+_NOT_OF_EVERY_SLOT = {"scene", "rtm", "amv"}
 
 
 def open_ledger(folders: Folders, settings: Settings, damage: str = "") -> tuple[Ledger, str]:
@@ -60,7 +61,7 @@ def _from_products(folders: Folders, settings: Settings) -> dict[Slot, SlotRecor
                         found[product[1]][product[0]] = Job(State.DONE, finished=path.stat().st_mtime, outcome=outcome)
     # A product's name does not tell its feed, so a slot is whole if it is so for any feed.
     wanted = {
-        (feed, region): set(steps_for(settings.for_slot(feed, region).processing.products)) - {"scene"}
+        (feed, region): set(steps_for(settings.for_slot(feed, region).processing.products)) - _NOT_OF_EVERY_SLOT
         for feed in ("prime", *settings.feeds)
         for region in settings.regions_of(feed)
     }

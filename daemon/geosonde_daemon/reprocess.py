@@ -14,7 +14,7 @@ from pathlib import Path
 from uuid import uuid4
 
 from geosonde.errors import DamagedFileError, ServiceError, SettingsError
-from geosonde.inputs.hrit_files import parse_name
+from geosonde.inputs.satellite_files import parse_name
 from geosonde.settings import Settings
 from geosonde_daemon import archive
 from geosonde_daemon.folders import Folders, holding
@@ -69,7 +69,8 @@ def reprocess(settings: Settings, period: Period, out: Path | None) -> int:
                     place = Workplace(work, folders.cache, export, True, f"{salt} {day}", valid, folders.bias)
                     workers.run(place, scanner, ledger)
                     ledger.set_fact(f"{day}", "done")
-                    shutil.rmtree(work / "nwp", ignore_errors=True)
+                    for folder in ("nwp", "rtm"):
+                        shutil.rmtree(work / folder, ignore_errors=True)
         if export == folders.export:
             _tell_daemon(folders, report)
     shutil.rmtree(work, ignore_errors=True)

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from geosonde.errors import CutOffError, DamagedFileError, InputError
-from geosonde.inputs import grib_files, hrit_files
-from geosonde.inputs.hrit_files import HritName
+from geosonde.inputs import grib_files, satellite_files
+from geosonde.inputs.hrit_files import FileName
 from geosonde_daemon.records import Fault, Moment
 
 _STILL_BEING_SENT = ".tmp", ".part", ".partial", ".filepart"
@@ -27,8 +27,8 @@ class Entry(NamedTuple):
     stamp: str  # its size and time
     arrived: float  # wall clock, by the file system
     changed: float  # monotonic: when we saw it change
-    name: HritName | None
-    is_forecast: bool  # it is not HRIT, and lies where forecasts do
+    name: FileName | None
+    is_forecast: bool  # it is no satellite file, and lies where forecasts do
     problem: str = ""
     fault: Fault | None = None
 
@@ -115,7 +115,7 @@ class Scanner:
 
     def _examine(self, path: str, now: Moment) -> Entry | None:
         known = self.files.get(path)
-        name = known.name if known else hrit_files.parse_name(os.path.basename(path))  # noqa: PTH119
+        name = known.name if known else satellite_files.parse_name(os.path.basename(path))  # noqa: PTH119
         is_forecast = name is None and self._holds_forecasts[path]
         if known and not name and not is_forecast:
             return known  # of no use to us, whatever it holds
@@ -158,7 +158,7 @@ def _judge(path: Path, entry: Entry, is_regular: bool) -> dict:
         if not is_regular:  # reading a pipe would never end
             raise InputError(f"{path}: cannot be read: not an ordinary file, or a link to nothing")
         if entry.name:
-            hrit_files.check_whole(path)
+            satellite_files.check_whole(path, entry.name)
         elif entry.is_forecast:
             grib_files.check_start(path)
     except InputError as error:

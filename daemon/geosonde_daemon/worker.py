@@ -14,7 +14,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
-from geosonde.errors import InputError, LostWorkError
+from geosonde.errors import InputError, LostWorkError, NothingToDoError
 from geosonde.steps import SLOT_STEPS
 from geosonde.steps.task import Outcome, Task
 from geosonde_daemon.records import NWP, Fault
@@ -49,6 +49,8 @@ def execute(step: str, task: Task) -> Result:
     try:
         with warnings.catch_warnings(record=True) as caught:
             result = Result(import_module(f"geosonde.steps.{step}").run(task))
+    except NothingToDoError as error:
+        result = Result(Outcome(summary=str(error), details={"skipped": True}))
     except LostWorkError as error:
         result = Result(fault=Fault.LOST_WORK, message=str(error))
     except InputError as error:

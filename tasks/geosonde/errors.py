@@ -27,3 +27,7 @@ class SettingsError(ValueError):
 
 class ServiceError(RuntimeError):
     """The daemon cannot start, or a command cannot do its work."""
+
+
+class NothingToDoError(InputError):
+    """A step does not apply to a slot, and is skipped."""

@@ -7,16 +7,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints, model_validator
 
 from geosonde.inputs.area import Area
-from geosonde.inputs.instrument import instrument_on, load_instrument
-from geosonde.steps import PRODUCTS, steps_for
+from geosonde.inputs.instrument import instrument_on, role_of
+from geosonde.steps import PRODUCTS, USUAL_PRODUCTS, steps_for
 
 FORMAT = 1
 
 
 def _thermal_channel(name: str) -> str:
-    known = load_instrument("seviri").thermal
-    if name not in known:
-        raise ValueError(f"{name!r} is not a thermal channel; known: {', '.join(known)}")
+    role_of(name)
     return name
 
 
@@ -101,12 +99,15 @@ class Paths(_Section):
     archive: Path | None = None
     coefficients: Path | None = None
     background_errors: Path | None = None
+    emissivity_atlas: Path | None = None
+    rttov: Path | None = None
+    rttov_coefficients: Path | None = None
 
 
 class Processing(_Section):
     """What is made, and with how much of the machine."""
 
-    products: tuple[Product, ...] = Field(PRODUCTS, min_length=1)
+    products: tuple[Product, ...] = Field(USUAL_PRODUCTS, min_length=1)
     regions: tuple[RegionName, ...] = Field(("disc",), min_length=1)
     workers: Whole = Field(1, ge=1, le=256)
     threads: Whole = Field(0, ge=0, le=256)
@@ -126,10 +127,11 @@ class Processing(_Section):
 
 
 class Satellite(_Section):
-    """The arrival of images."""
+    """The arrival and calibration of images."""
 
     timeout_seconds: Span = 300.0
     late_seconds: Span = 3600.0
+    calibration: Literal["nominal", "gsics"] = "nominal"
 
 
 class Nwp(_Section):
@@ -160,9 +162,17 @@ class Nwp(_Section):
         return timedelta(hours=max(self.max_gap_hours, self.nearest_hours))
 
 
+class Rtm(_Section):
+    """Radiative transfer."""
+
+    backend: Literal["builtin", "rttov"] = "builtin"
+    max_points: Whole = Field(120_000, ge=1000)
+
+
 class Cma(_Section):
     """The cloud mask."""
 
+    source: Literal["geosonde", "external"] = "geosonde"
     max_zenith: Positive = Field(80.0, le=83)
 
 
@@ -312,9 +322,10 @@ class Settings(_Section):
     paths: Paths = Paths()
     processing: Processing = Processing()
     regions: dict[RegionName, Region] = {"disc": Region()}
-    feeds: dict[Literal["prime", "iodc", "rss"], Feed] = {}
+    feeds: dict[Literal["prime", "iodc", "rss", "sector"], Feed] = {}
     satellite: Satellite = Satellite()
     nwp: Nwp = Nwp()
+    rtm: Rtm = Rtm()
     cma: Cma = Cma()
     gii: Gii = Gii()
     toz: Toz = Toz()

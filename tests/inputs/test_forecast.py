@@ -164,15 +164,20 @@ def test_bad_files_are_named_with_the_cause_and_leave_nothing(tmp_path, spoil, k
     assert not list(tmp_path.glob("nwp/*"))
 
 
-def test_every_real_file_works_or_is_refused_by_name(tmp_path):
-    refused = 0
-    for path in sorted(real("nwp").glob("[fg]*/*")):
-        if path.name.startswith(("gfs", "gefs", "arpege")):
-            continue  # the tests above
-        with pytest.raises(InputError, match=path.name):
-            remap(tmp_path, path)
-        refused += 1
-    assert refused > 10
+@pytest.mark.parametrize("folder", ["forecasts", "grid_kinds"])
+def test_every_real_file_works_or_is_refused_by_name(tmp_path, folder):
+    for path in sorted(real("nwp").glob(f"{folder}/*")):
+        if folder == "grid_kinds" or path.name.startswith("era5_L100"):  # single fields, and the lowest levels
+            with pytest.raises(InputError, match=f"{path.name}.* (no |only at|spectral)"):
+                remap(tmp_path, path)
+        else:
+            step = remap(tmp_path, path).steps[0]
+            middle = step.grid.locate(np.array([step.grid.size // 2 + step.grid.columns // 3]))
+            assert 1 < water_of(sample(Forecast([tmp_path / "nwp" / step.name]), *middle)) < 75
+
+
+def water_of(background):
+    return compute_indices(LEVELS[None], background[0][:, 0], background[0][:, 1], background[1])["tpw"][0]
 
 
 @pytest.mark.parametrize("order", ["eccodes, pygrib, pyproj, netCDF4", "pyproj, netCDF4, pygrib, eccodes"])

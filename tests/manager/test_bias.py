@@ -32,7 +32,11 @@ def test_a_line_is_found_through_cloud_and_forecast_error():
 
 
 def test_a_bias_is_learned_named_warned_of_and_pinned(make_site, supply, tmp_path):
-    feed, site, random = SimulatedFeed(Area(**SEA), supply.cache), make_site("bias_correction.learn=true", *SETTINGS), np.random.default_rng(0)
+    feed, site, random = (
+        SimulatedFeed(Area(**SEA), supply.cache),
+        make_site("bias_correction.learn=true", *SETTINGS),
+        np.random.default_rng(0),
+    )
     deliver(feed.forecast(RUN, (0, 3)), tmp_path / "made")
     for path in (tmp_path / "made").iterdir():
         rewrite_grib(path, site.folders.nwp / path.name, lambda each: eccodes.codes_set(each, "centre", 255))
@@ -73,7 +77,11 @@ PIN = 'pin = { Meteosat-10 = "20250621T001500Z" }'
 
 
 def test_nothing_is_learned_from_a_simulated_forecast(make_site):
-    site = make_site("bias_correction.learn=true", "bias_correction.min_slots=1", "bias_correction.min_samples=50").give_forecast().start()
+    site = (
+        make_site("bias_correction.learn=true", "bias_correction.min_slots=1", "bias_correction.min_samples=50")
+        .give_forecast()
+        .start()
+    )
     site.give(1)
     assert "no samples kept" in site.reaches(1).jobs["bias"].outcome.summary
     assert json.loads(site.command("bias", "--json").stdout) == {"platforms": {}}

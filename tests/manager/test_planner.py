@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geosonde.inputs.hrit_files import HritName
+from geosonde.inputs.hrit_files import FileName
 from geosonde.inputs.instrument import load_instrument
 from geosonde.settings import Nwp, Settings
 from geosonde.steps.task import CLIMATOLOGY, Outcome, Slot
@@ -37,7 +37,7 @@ def stores(*pairs):
 
 def holding(parts=PARTS, since=0.0, stamp="1"):
     names = {
-        f"{channel}{segment}": HritName(SLOT.platform, "prime", SLOT.time, channel, segment)
+        f"{channel}{segment}": FileName(SLOT.platform, "prime", SLOT.time, channel, segment)
         for channel, segment in parts
     }
     entries = {path: (name, Entry(stamp, since, since, name, False)) for path, name in names.items()}

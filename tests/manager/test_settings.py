@@ -116,3 +116,33 @@ def test_init_makes_a_site_that_passes_check_and_never_overwrites(tmp_path):
     ]
     done = geosonde("run", "--set", "http.prot=1", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (2, "error: --set: http.prot: no such setting; did you mean port?\n")
+
+
+_TYPED = "# Météo\n[Processing]\nPRODUCTS = ['GII']\n[paths]\nexport = 'à exporter'\n[bias.meteosat-11]\nir_134 = 0.5\n"
+_TYPED += "[regions.Alpes]\nSouth = 43\nnorth = 48\nwest = 5\neast = 16\nGII = { Max_Zenith = 60 }\n[log]\nlevel = 'DEBUG'\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_settings_are_the_same_however_they_are_typed(tmp_path, encoding):
+    (path := tmp_path / "mes réglages.toml").write_bytes(_TYPED.replace("\n", "\r\n").encode(encoding))
+    settings = Source(path, ("CMA.Source=External", "PROCESSING.Regions=Alpes")).load()
+    assert (settings.processing.products, settings.log.level, settings.cma.source) == (("gii",), "debug", "external")
+    assert (settings.paths.export, settings.bias) == (tmp_path / "à exporter", {"Meteosat-11": {"IR_134": 0.5}})
+    assert settings.for_slot("prime", "Alpes").gii.max_zenith == 60
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (_TYPED.encode("cp1252"), "line 5: not UTF-8"),
+        ("# Météo\n[gii]\nmax_zenit = 60".encode("cp1252"), r"did you mean max_zenith\? \(line 3\)"),
+        (b"[gii]\nmax_zenith = 60\nMAX_ZENITH = 61", "gii.max_zenith is given twice"),
+        (b'[paths]\nvar = "C:\\Users"', "line 2.*single quotes"),
+        (b"#" * 2_000_000, "over 1 MB"),
+    ],
+    ids=range(5),
+)
+def test_what_cannot_be_understood_is_named_with_its_line(tmp_path, content, message):
+    (path := tmp_path / "geosonde.toml").write_bytes(content)
+    with pytest.raises(SettingsError, match=message):
+        Source(path).load()

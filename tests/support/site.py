@@ -19,7 +19,7 @@ import xarray as xr
 
 from geosonde.inputs.area import Area
 from geosonde.simulation.feed import SimulatedFeed, deliver
-from geosonde.steps import PRODUCTS
+from geosonde.steps import USUAL_PRODUCTS
 from geosonde.steps.task import Slot, product_name
 from geosonde_daemon.configuration import Source
 from geosonde_daemon.ledger import Ledger
@@ -29,13 +29,14 @@ GEOSONDE = str(Path(sys.executable).with_name("geosonde"))
 RUN = datetime(2025, 6, 21, tzinfo=UTC)
 AREA = {"latitude": 36.5, "longitude": -7.0, "width": 90, "height": 60}  # the Gulf of Cádiz, within segment 7
 REGION = "regions.small={" + ", ".join(f"{key} = {value}" for key, value in AREA.items()) + "}"
-EVERYTHING = f"processing.products={','.join(PRODUCTS)}"
+EVERYTHING = f"processing.products={','.join(USUAL_PRODUCTS)}"
 _QUICK = (
     REGION,
     "processing.regions=small",
     "processing.products=cma,gii,toz",
     "bias_correction.learn=false",
     "nwp.settle_seconds=0.1",
+    "nwp.gather_seconds=0.5",
     "processing.retry_seconds=0.2",
     "health.min_free_gb=0",
 )

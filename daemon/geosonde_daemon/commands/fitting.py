@@ -46,20 +46,28 @@ def train_surface(
     source_of(context, config, overrides).load()
     if (land_cover is None) != (elevation is None):
         raise SettingsError("give both --land-cover and --elevation, or neither")
-    print(surface.train_emissivity(sources, out))
+    for platform in surface.STANDING_FOR_INSTRUMENTS:
+        print(surface.train_emissivity(sources, out, platform))
     if land_cover and elevation:
         print(surface.train_terrain(land_cover, elevation, out))
 
 
 @train.command("rtm")
 def train_rtm(
-    context: typer.Context, sources: Sources, out: Fitted, config: Config = None, overrides: Set = None
+    context: typer.Context,
+    sources: Sources,
+    out: Fitted,
+    config: Config = None,
+    overrides: Set = None,
+    platforms: Platforms = None,
 ) -> None:
-    """Fit the fast model of each satellite to CRTM's coefficients."""
+    """Fit the fast model of each satellite to CRTM's coefficients, or with rtm.backend = "rttov" to RTTOV."""
+    from geosonde.steps.context import coefficients_for
     from geosonde.training import rtm
 
-    source_of(context, config, overrides).load()
-    for fit in rtm.train_rtm(sources, out):
+    settings = source_of(context, config, overrides).load()
+    rttov = (lambda name: coefficients_for(name, settings).model) if settings.rtm.backend == "rttov" else None
+    for fit in rtm.train_rtm(sources, out, _known(platforms) if platforms else (), rttov):
         errors = ", ".join(f"{channel} {error:.3f}" for channel, error in fit.errors.items())
         print(f"{fit.path}: {f'K rms on held-out profiles: {errors}' if errors else 'approximate: it has no teacher'}")
 
@@ -139,9 +147,9 @@ def validate(
 
 
 def _known(platforms: list[str] | None) -> list[str]:
-    from geosonde.inputs.instrument import load_instrument
+    from geosonde.inputs import instrument
 
-    known = list(load_instrument("seviri").platforms)
+    known = instrument.platforms()
     for name in set(platforms or ()) - set(known):
         raise SettingsError(f"--platform: {name!r} is not one of {', '.join(known)}")
-    return platforms or known
+    return platforms or [name for name, platform in known.items() if not platform.like]

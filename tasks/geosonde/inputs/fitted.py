@@ -1,7 +1,7 @@
 """The files that `geosonde train` fits: versioned NumPy archives, shipped in `data/` or supplied by a site."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import numpy as np
 
 from geosonde.errors import InputError
 from geosonde.files import written_aside
-from geosonde.inputs.instrument import DATA, instrument_on
+from geosonde.inputs.instrument import DATA, instrument_on, platforms
+from geosonde.inputs.rttov import Installation, through_rttov
 from geosonde.physics import derived, first_guess
 from geosonde.physics.background_errors import BackgroundErrors
 from geosonde.physics.climatology import Climatology
@@ -46,12 +47,20 @@ class IshaiFit(NamedTuple):
 class Coefficients:
     """One platform's fitted files. A kind of file comes from a site's folder if that has any of the kind."""
 
-    def __init__(self, platform: str, folder: Path | None = None, background_errors: Path | None = None) -> None:
-        self.platform, self._folder, self._errors = platform, folder, background_errors
+    def __init__(
+        self,
+        platform: str,
+        folder: Path | None = None,
+        background_errors: Path | None = None,
+        rttov: Installation | None = None,
+    ) -> None:
+        self.platform, self._folder, self._errors, self._rttov = platform, folder, background_errors, rttov
 
     @cached_property
     def model(self) -> FastModel:
-        """The fast model."""
+        """The radiative transfer model."""
+        if self._rttov:
+            return through_rttov(load_model(self.platform), self.platform, self._rttov)
         return load_model(self.platform, self._source("rtm_*.npz"))
 
     @cached_property
@@ -62,7 +71,7 @@ class Coefficients:
     @cached_property
     def ishai(self) -> IshaiFit:
         """The regressions and EOFs."""
-        return load_ishai(ishai_file(self._source("ishai_*.npz"), self.platform))
+        return load_ishai(_own_or_borrowed(ishai_file, self._source("ishai_*.npz"), self.platform))
 
     def emissivities(self, channels: tuple[str, ...]) -> Emissivities:
         """Return the surface emissivities of these channels."""
@@ -71,8 +80,8 @@ class Coefficients:
     def absent(self) -> Path | None:
         """Return a file that this platform lacks, if it does."""
         paths = (
-            model_file(self._source("rtm_*.npz"), self.platform),
-            ishai_file(self._source("ishai_*.npz"), self.platform),
+            _own_or_borrowed(model_file, self._source("rtm_*.npz"), self.platform),
+            _own_or_borrowed(ishai_file, self._source("ishai_*.npz"), self.platform),
         )
         return next((path for path in paths if not path.exists()), None)
 
@@ -109,10 +118,11 @@ def ishai_file(folder: Path, platform: str) -> Path:
 
 def load_model(platform: str, folder: Path | None = None) -> FastModel:
     """Return a platform's fast model, from a site's folder or from the package."""
-    instrument_on(platform)
-    path = model_file(folder or DATA, platform)
+    path = _own_or_borrowed(model_file, folder or DATA, platform)
     numbers = "bands", "reference", "ozone_limits", "exponents", "coefficients"
     approximation, channels, *arrays = read_fitted(path, "approximation", "channels", *numbers)
+    if path != model_file(folder or DATA, platform):
+        approximation = np.array(f"approximate: those of {platforms()[platform].like} stand in for {platform}'s")
     return FastModel(_name_of(path), str(approximation), tuple(channels.tolist()), *arrays)
 
 
@@ -122,6 +132,7 @@ def load_climatology() -> Climatology:
     return Climatology(*read_fitted(DATA / "climatology.npz", "coefficients"))
 
 
+@cache
 def load_emissivities(platform: str, channels: tuple[str, ...]) -> Emissivities:
     """Return the surface emissivities of these channels."""
     path = DATA / f"emissivity_{instrument_on(platform).name}.npz"
@@ -167,6 +178,11 @@ def save_ishai(path: Path, credit: str, fit: IshaiFit) -> None:
 
 _ISHAI_ARRAYS = "air_limits", "air", "ozone_limits", "ozone", "temperature_eofs", "log_humidity_eofs"
 _NO_CALIBRATION = {"calibrated": np.array([], str), "calibration": np.ones((2, 0))}
+
+
+def _own_or_borrowed(file: Callable[[Path, str], Path], folder: Path, platform: str) -> Path:
+    own, like = file(folder, platform), instrument_on(platform).platforms[platform].like
+    return file(folder, like) if like and not own.exists() else own
 
 
 def _calibration(path: Path, names: Array, factors: Array) -> Array:

@@ -139,7 +139,7 @@ def _wanted(outline: Outline, kind: str) -> list[Field]:
     unwanted |= {"pressure"} if kind == PRESSURE else set()
     winds = outline.levels("u", kind).keys() & outline.levels("v", kind).keys()
     if kind == PRESSURE and winds:  # only those nearest the levels that are kept
-        winds = {min(sorted(winds), key=lambda level: abs(level - kept)) for kept in WIND_LEVELS}  # noqa: B023
+        winds = {min(sorted(winds), key=lambda level: abs(level - kept)) for kept in WIND_LEVELS}
     return [
         each
         for each in outline.fields.values()

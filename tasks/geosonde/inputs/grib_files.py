@@ -95,7 +95,9 @@ def _unpacked(path: Path) -> Iterator[bytes]:
         while chunk := file.read(_CHUNK):
             _check_size(path, size := size + len(chunk))
             if size > 2 * _CHUNK + MOST_INFLATION * raw.tell():
-                raise DamagedFileError(f"{path}: it unpacks to over {MOST_INFLATION} times its size, as no forecast does")
+                raise DamagedFileError(
+                    f"{path}: it unpacks to over {MOST_INFLATION} times its size, as no forecast does"
+                )
             yield chunk
 
 

@@ -10,6 +10,7 @@ from geosonde.inputs.area import Area
 from geosonde.physics.constants import Array
 
 Window = tuple[slice, slice]  # rows and columns
+_SEGMENT_MARGIN = 0.015  # of the disc, our own: discs differ in size by 1 %, and segments in height
 
 
 class ImageGrid(NamedTuple):
@@ -24,6 +25,7 @@ class ImageGrid(NamedTuple):
     step: float
     rows: int
     columns: int
+    sweep: str = "y"  # the axis about which the instrument scans; GOES's is "x"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,7 +46,9 @@ class ImageGrid(NamedTuple):
     def projection(self) -> str:
         """The PROJ string."""
         ellipsoid = f"+a={self.equatorial_radius:.3f} +b={self.polar_radius:.3f}"
-        return f"+proj=geos {ellipsoid} +lon_0={self.longitude:.4f} +h={self.height:.3f}"
+        return f"+proj=geos {ellipsoid} +lon_0={self.longitude:.4f} +h={self.height:.3f}" + " +sweep=x" * (
+            self.sweep == "x"
+        )
 
     @property
     def grid_mapping(self) -> dict[str, Any]:
@@ -56,7 +60,7 @@ class ImageGrid(NamedTuple):
             "semi_minor_axis": self.polar_radius,
             "longitude_of_projection_origin": self.longitude,
             "latitude_of_projection_origin": 0.0,
-            "sweep_angle_axis": "y",
+            "sweep_angle_axis": self.sweep,
             "false_easting": 0.0,
             "false_northing": 0.0,
             "crs_wkt": CRS(self.projection).to_wkt(),
@@ -102,6 +106,17 @@ def seviri_disc(longitude: float) -> ImageGrid:
     return ImageGrid(longitude, 35785831.0, 6378169.0, 6356583.8, -1856.5 * step, 1856.5 * step, step, 3712, 3712)
 
 
+def segments_over(region: Area, longitude: float, count: int, northward: bool) -> range:
+    """Return which of a disc's roughly equal segments may hold some of a region, numbered from 1 as scanned."""
+    window = region_window(region, disc := seviri_disc(longitude))
+    if window is None:
+        return range(0)
+    first, last = (count * row / disc.rows for row in (window[0].start, window[0].stop))
+    first, last = (count - last, count - first) if northward else (first, last)
+    margin = _SEGMENT_MARGIN * count
+    return range(max(int(first - margin), 0) + 1, min(int(last + margin) + 1, count) + 1)
+
+
 @lru_cache(maxsize=256)
 def region_window(region: Area, disc: ImageGrid) -> Window | None:
     """Return the rows and columns of the disc that cover a region, or None if the satellite cannot see it."""
@@ -119,10 +134,9 @@ def region_window(region: Area, disc: ImageGrid) -> Window | None:
     seen = np.isfinite(x)
     if not seen.any():
         return None
-    return (
-        _span((disc.north - y[seen]) / disc.step, half_height, disc.rows),
-        _span((x[seen] - disc.west) / disc.step, half_width, disc.columns),
-    )
+    rows = _span((disc.north - y[seen]) / disc.step, half_height, disc.rows)
+    columns = _span((x[seen] - disc.west) / disc.step, half_width, disc.columns)
+    return (rows, columns) if rows.start < rows.stop and columns.start < columns.stop else None
 
 
 def _span(positions: Array, half_size: float, count: int) -> slice:

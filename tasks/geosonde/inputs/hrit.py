@@ -10,26 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import satpy
 from satpy.readers.core.hrit import decompress_buffer
+from satpy.readers.seviri_l1b_native_hdr import hrit_prologue
 
 from geosonde.errors import DamagedFileError, InputError, LostWorkError
-from geosonde.inputs import hrit_files
+from geosonde.inputs import gsics, hrit_files
 from geosonde.inputs.area import Area
 from geosonde.inputs.grid import ImageGrid, Window, region_window, seviri_disc
-from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, SEGMENT_LINES, HritHeader, HritName, part_name
+from geosonde.inputs.hrit_files import EPILOGUE, PROLOGUE, SEGMENT_LINES, FileName, HritHeader, part_name
 from geosonde.inputs.instrument import load_instrument
-from geosonde.inputs.scene import Scene
+from geosonde.inputs.scene import Losses, Scene
 from geosonde.physics.constants import Array
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
 _WELL_INSIDE_DISC = 1700  # pixels from its centre; a rapid scan stops short of the pole
 _MOST_BLANK_QUADS = 32  # our own: runs of four zero pixels that a sound segment may have
-
-
-class Losses(NamedTuple):
-    """What came and could not be used."""
-
-    unusable: list[str]  # parts
-    damaged: dict[str, str]  # the cause, by path
 
 
 class _Part(NamedTuple):
@@ -41,9 +35,11 @@ class _Part(NamedTuple):
     problems: dict[Path, InputError]
 
 
-def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) -> tuple[Scene, Losses]:
+def read_hrit(
+    files: Sequence[Path], region: Area, scratch: Path, threads: int, calibration: str = "nominal"
+) -> tuple[Scene, Losses]:
     """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`."""
-    forms: dict[HritName, list[Path]] = defaultdict(list)
+    forms: dict[FileName, list[Path]] = defaultdict(list)
     for path in sorted(files):
         if name := hrit_files.parse_name(path.name):
             forms[name].append(path)
@@ -61,7 +57,7 @@ def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) 
     if not headers:
         raise InputError("; ".join(problems.values()) or f"{files[0]}: its slot has no image segments")
 
-    images = _load(usable)
+    images, applied = _load(usable, calibration)
     first = next(iter(images.values()))
     disc = _disc_of(first)
     window = region_window(region, seviri_disc(headers[0].longitude or 0.0))
@@ -69,7 +65,7 @@ def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) 
         raise InputError(f"{files[0]}: the region cannot be seen from {disc.longitude:g}° E")
     wanted = [number for number in hrit_files.segments_for(window[0]) if number in headers[0].planned]
     degradation = _describe_gaps(set(usable), problems, set(images), wanted)
-    degradation += _describe_bad_lines(usable, window)
+    degradation += _describe_bad_lines(usable, window) + applied.notes
 
     orbit, times = first.attrs["orbital_parameters"], first.attrs["time_parameters"]
     if "satellite_actual_longitude" in orbit:
@@ -89,6 +85,7 @@ def read_hrit(files: Sequence[Path], region: Area, scratch: Path, threads: int) 
         inputs=sorted(part.source.name for part in usable.values() if part.source),
         simulated=any(header.simulated for header in headers),
         degradation=degradation,
+        calibration=applied.description,
     )
     errors = {path: error for part in parts.values() for path, error in part.problems.items()}
     damaged = {str(path): str(error) for path, error in errors.items() if isinstance(error, DamagedFileError)}
@@ -133,12 +130,18 @@ def _undo_wavelets(path: Path, content: bytes, header: HritHeader, segment: int)
     return plain
 
 
-def _load(usable: dict[HritName, _Part]) -> dict[str, Any]:
+def _load(usable: dict[FileName, _Part], calibration: str) -> tuple[dict[str, Any], gsics.Calibration]:
     """Return each channel that satpy can calibrate, as a lazy full disc with gaps padded."""
-    prologue = next(part.source for name, part in usable.items() if name.channel == PROLOGUE)
-    channels = [name for name in load_instrument("seviri").channels if any(key.channel == name for key in usable)]
+    prologue, plain = next(part[:2] for name, part in usable.items() if name.channel == PROLOGUE)
+    instrument, applied = load_instrument("seviri"), gsics.NOMINAL
+    channels = [name for name in instrument.channels if any(key.channel == name for key in usable)]
     try:
-        reader = satpy.Scene(filenames=[str(part.plain) for part in usable.values()], reader="seviri_l1b_hrit")
+        if calibration == "gsics" and plain:
+            content = plain.read_bytes()
+            record = np.frombuffer(content, hrit_prologue, 1, int.from_bytes(content[4:8]))[0]
+            applied = gsics.from_header(record["RadiometricProcessing"], instrument, channels)
+        paths, options = [str(part.plain) for part in usable.values()], {"ext_calib_coefs": applied.coefficients}
+        reader = satpy.Scene(filenames=paths, reader=hrit_files.HRIT, reader_kwargs=options)
     except Exception as error:  # a damaged record can fail anywhere in satpy
         raise InputError(f"{prologue}: satpy cannot read this prologue or its epilogue: {error!r}") from error
     images, failure = {}, None
@@ -150,7 +153,7 @@ def _load(usable: dict[HritName, _Part]) -> dict[str, Any]:
             failure = error
     if not images:
         raise InputError(f"{prologue}: no channel can be calibrated with this prologue: {failure!r}")
-    return images
+    return images, applied
 
 
 def _disc_of(image: Any) -> ImageGrid:
@@ -170,7 +173,7 @@ def _disc_of(image: Any) -> ImageGrid:
     )
 
 
-def _describe_gaps(usable: set[HritName], problems: dict[str, str], loaded: set[str], wanted: list[int]) -> list[str]:
+def _describe_gaps(usable: set[FileName], problems: dict[str, str], loaded: set[str], wanted: list[int]) -> list[str]:
     instrument, notes = load_instrument("seviri"), []
     for channel in instrument.channels:
         present = {name.segment for name in usable if name.channel == channel}
@@ -188,7 +191,7 @@ def _describe_gaps(usable: set[HritName], problems: dict[str, str], loaded: set[
     return notes
 
 
-def _describe_bad_lines(usable: dict[HritName, _Part], window: Window) -> list[str]:
+def _describe_bad_lines(usable: dict[FileName, _Part], window: Window) -> list[str]:
     """Count the region's lines that the ground segment marked as unusable, which satpy blanks."""
     counts: dict[str, int] = defaultdict(int)
     for name, part in usable.items():

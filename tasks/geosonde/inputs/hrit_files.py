@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from geosonde.errors import CutOffError, DamagedFileError, InputError
-from geosonde.inputs.instrument import load_instrument
+from geosonde.inputs.instrument import instrument_on, platform_with_code
 
 SEGMENTS, SEGMENT_LINES = 8, 464
 PROLOGUE, EPILOGUE = "PRO", "EPI"
+HRIT = "seviri_l1b_hrit"
 SIMULATED = b"simulated by geosonde"  # the ancillary text of files that we make
 
 _NAME = re.compile(
@@ -24,17 +25,20 @@ _NAME = re.compile(
 _NAVIGATION, _ANCILLARY_TEXT, _SEGMENT_IDENTIFICATION, _LINE_QUALITY = 2, 6, 128, 129
 _UNUSABLE_LINE = (2, 4, 4), (3, 4, 4)  # from missing or corrupt data, and both qualities "do not use"
 _LONGEST_HEADER = 1 << 16
+_MOST_BYTES = 32_000_000  # our own limit; a segment has 2 MB
 _BZIP2_END = 0x177245385090
 
 
-class HritName(NamedTuple):
-    """What a file's name says."""
+class FileName(NamedTuple):
+    """What the name of a satellite file of any format says."""
 
     platform: str
-    feed: str  # "prime" for the 0° service, else the service's name: "iodc" or "rss"
+    feed: str  # "prime" for a full disc or the 0° service, else "iodc", "rss" or "sector"
     time: datetime
-    channel: str  # or PROLOGUE or EPILOGUE
-    segment: int  # 1 is southernmost; 0 for a prologue or an epilogue
+    channel: str  # or PROLOGUE or EPILOGUE; empty if the file holds them all
+    segment: int  # 1 is scanned first; 0 for a prologue or an epilogue
+    format: str = HRIT
+    segments: int = SEGMENTS  # of the whole image
 
     @property
     def part(self) -> str:
@@ -56,13 +60,14 @@ class HritHeader(NamedTuple):
 
 def part_name(channel: str, segment: int) -> str:
     """Return words such as "IR_108 segment 5"."""
-    return {PROLOGUE: "prologue", EPILOGUE: "epilogue"}.get(channel, f"{channel} segment {segment}")
+    whole = {PROLOGUE: "prologue", EPILOGUE: "epilogue"}.get(channel, channel)
+    return f"{channel} segment {segment}".strip() if segment else whole
 
 
-def parse_name(name: str) -> HritName | None:
+def parse_name(name: str) -> FileName | None:
     """Return what a SEVIRI HRIT file's name says, or None for any other name."""
-    match, platforms = _NAME.fullmatch(name), load_instrument("seviri").platforms_by_code
-    if not match or match["code"] not in platforms:
+    match = _NAME.fullmatch(name)
+    if not match or not (platform := platform_with_code(match["code"])):
         return None
     try:
         time = datetime.fromisoformat(f"{match['time'][:8]}T{match['time'][8:]}Z")
@@ -70,7 +75,7 @@ def parse_name(name: str) -> HritName | None:
         return None
     channel = match["end"] or match["channel"].rstrip("_")
     feed = match["service"].strip("_").lower() or "prime"
-    return HritName(platforms[match["code"]], feed, time, channel, int(match["segment"] or 0))
+    return FileName(platform, feed, time, channel, int(match["segment"] or 0))
 
 
 def segments_for(rows: slice) -> range:
@@ -97,17 +102,20 @@ def check_whole(path: Path) -> None:
         raise CutOffError(f"{path}: cut off: the bz2 stream does not end")
 
 
-def read_bytes(path: Path, limit: int = -1) -> bytes:
-    """Return a file's content, or its start, unpacked from bz2."""
+def read_bytes(path: Path, limit: int | None = None, most: int = _MOST_BYTES) -> bytes:
+    """Return a file's content, or its first `limit` bytes, unpacked from bz2. Refuse it if it has over `most`."""
     try:
         with bz2.open(path) if path.suffix == ".bz2" else path.open("rb") as file:
-            return file.read(limit)
+            content = file.read(limit or most + 1)
     except EOFError as error:
         raise CutOffError(f"{path}: cut off: the bz2 stream does not end") from error
     except OSError as error:
         if error.errno is None:
             raise DamagedFileError(f"{path}: the bz2 stream is damaged") from error
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if len(content) > most:
+        raise DamagedFileError(f"{path}: it holds over {most / 1e6:.0f} MB, as no file of its kind does")
+    return content
 
 
 def read_header(path: Path) -> HritHeader:
@@ -143,8 +151,8 @@ def parse_header(path: Path, content: bytes) -> HritHeader:
 def check_content(path: Path, content: bytes) -> HritHeader:
     """Raise unless a file's unpacked content is whole and is what its name says. Return its header."""
     _check_length(path, len(content), _lengths(path, content)[1])
-    header, name, instrument = parse_header(path, content), parse_name(path.name), load_instrument("seviri")
-    if name and name.channel in instrument.channels:
+    header, name = parse_header(path, content), parse_name(path.name)
+    if name and name.channel in (instrument := instrument_on(name.platform)).channels:
         named = instrument.platforms[name.platform].spacecraft, instrument.channels[name.channel].number, name.segment
         if header.identity != named:
             raise DamagedFileError(f"{path}: its header is not that of {name.platform}'s {name.part}")

@@ -125,6 +125,9 @@ class Grid(NamedTuple):
         if self.wraps:
             column = np.unwrap(column, period=self.columns, axis=0)
         low, high = (np.array([extreme(row[near]), extreme(column[near])]) for extreme in (np.min, np.max))
-        (bottom, left), (top, right) = (np.floor(low).astype(int) - 1).tolist(), (np.ceil(high).astype(int) + 2).tolist()
+        (bottom, left), (top, right) = (
+            (np.floor(low).astype(int) - 1).tolist(),
+            (np.ceil(high).astype(int) + 2).tolist(),
+        )
         across = (left, min(right, left + self.columns)) if self.wraps else (max(left, 0), min(right, self.columns))
         return self.part(range(max(bottom, 0), min(top, self.rows)), range(*across))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from geosonde.inputs.grid import ImageGrid
 from geosonde.inputs.instrument import Instrument, instrument_on
 from geosonde.inputs.store import new_store, read_store
 from geosonde.physics.constants import Array
+
+
+class Losses(NamedTuple):
+    """What came and could not be used."""
+
+    unusable: list[str]  # parts
+    damaged: dict[str, str]  # the cause, by path
 
 
 @dataclass
@@ -34,6 +41,10 @@ class Scene:
     def instrument(self) -> Instrument:
         """The imager."""
         return instrument_on(self.platform)
+
+    def has(self, role: str) -> bool:
+        """Return whether any of the channel that plays a role came."""
+        return self.instrument.channel_for(role) in self.channels
 
     def by_role(self, role: str, rows: slice) -> Array:
         """Return these rows of the channel that plays a role; NaN if it is missing."""

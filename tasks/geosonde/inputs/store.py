@@ -1,16 +1,18 @@
 """Intermediate results: a folder of arrays that later steps map into memory, and a versioned description."""
 
+import hashlib
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from geosonde import __version__
 from geosonde.errors import LostWorkError
 from geosonde.physics.constants import Array
 
@@ -57,6 +59,21 @@ def read_store(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
         raise LostWorkError(f"{folder}: the stored result cannot be read: {error}") from error
 
 
+def cached_store(place: Path, key: Any, fill: Callable[[Path], None]) -> dict[str, Array]:
+    """Return the arrays that `fill` saves in a folder. It is called only if `place` has no store for this key."""
+    folder = place / hashlib.sha256(repr((__version__, key)).encode()).hexdigest()[:16]
+    try:
+        arrays = read_store(folder)[1]
+        with suppress(OSError):
+            os.utime(folder)  # retention removes what has long been unused
+        return arrays
+    except LostWorkError:
+        shutil.rmtree(folder, ignore_errors=True)
+    with new_store(folder, {"key": repr(key)}, replace=False) as staging:
+        fill(staging)
+    return read_store(folder)[1]
+
+
 class RowFile:
     """A `.npy` table that threads fill a block of rows at a time, without holding it in memory."""
 
@@ -70,7 +87,9 @@ class RowFile:
         with self._path.open("r+b") as file:
             file.seek(start := self._start + row * self._row)
             size = file.write(np.ascontiguousarray(values, self._kind).data)
-            if hasattr(os, "posix_fadvise") and size > 1 << 20:  # starts the disk on it, so that the last flush is short
+            if (
+                hasattr(os, "posix_fadvise") and size > 1 << 20
+            ):  # starts the disk on it, so that the last flush is short
                 os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_DONTNEED)
 
     def read(self) -> Array:

@@ -1,11 +1,7 @@
 """Surface cover and elevation: anywhere, and cached for each image grid."""
 
 import gzip
-import hashlib
-import os
-import shutil
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -13,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from geosonde import __version__
-from geosonde.errors import InputError
 from geosonde.inputs.fitted import read_fitted
 from geosonde.inputs.grid import ImageGrid
 from geosonde.inputs.instrument import DATA
-from geosonde.inputs.store import new_store, read_store
+from geosonde.inputs.store import cached_store
 from geosonde.physics.constants import Array
 from geosonde.physics.emissivity import LAKE, SEA, WETLAND
 
@@ -59,18 +53,12 @@ class Ground(NamedTuple):
 
 def load_ground(grid: ImageGrid, cache: Path, threads: int) -> Ground:
     """Return the ground under a grid, computing it unless the cache holds it."""
-    folder = cache / "ground" / hashlib.sha256(repr((__version__, tuple(grid))).encode()).hexdigest()[:16]
-    try:
-        ground = Ground(**read_store(folder)[1])
-        with suppress(OSError):
-            os.utime(folder)  # retention removes what has long been unused
-        return ground
-    except (InputError, TypeError):
-        shutil.rmtree(folder, ignore_errors=True)
-    with new_store(folder, {"grid": grid._asdict()}, replace=False) as staging:
+
+    def fill(staging: Path) -> None:
         for name, values in _compute_ground(grid, threads)._asdict().items():
             np.save(staging / name, values)
-    return Ground(**read_store(folder)[1])
+
+    return Ground(**cached_store(cache / "ground", tuple(grid), fill))
 
 
 def _compute_ground(grid: ImageGrid, threads: int) -> Ground:

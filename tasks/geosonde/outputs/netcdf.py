@@ -1,7 +1,8 @@
 """Writing a gridded product as CF netCDF."""
 
 import errno
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from enum import IntEnum, IntFlag
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -51,18 +52,25 @@ def write_gridded(
     attributes: Mapping[str, Any],
     axes: tuple[str, str] = ("y", "x"),
 ) -> None:
-    """Write a product."""
+    """Write a product on an image's grid."""
+    with creating(path, attributes) as file:
+        file.createVariable(_GRID_MAPPING, "i4").setncatts(grid.grid_mapping)
+        for name, axis, values in zip(axes, "yx", (grid.y, grid.x), strict=True):
+            file.createDimension(name, len(values))
+            coordinate = file.createVariable(name, "f8", name)
+            coordinate.setncatts({"standard_name": f"projection_{axis}_coordinate", "units": "m"})
+            coordinate.axis, coordinate[:] = axis.upper(), values
+        for name, variable in variables.items():
+            add_variable(file, name, variable, axes)
+
+
+@contextmanager
+def creating(path: Path, attributes: Mapping[str, Any]) -> Iterator[netCDF4.Dataset]:
+    """Yield a new product with its global attributes."""
     try:
         with netCDF4.Dataset(path, "w") as file:
             file.setncatts({"Conventions": "CF-1.10", "product_format": np.int32(FORMAT), **attributes})
-            file.createVariable(_GRID_MAPPING, "i4").setncatts(grid.grid_mapping)
-            for name, axis, values in zip(axes, "yx", (grid.y, grid.x), strict=True):
-                file.createDimension(name, len(values))
-                coordinate = file.createVariable(name, "f8", name)
-                coordinate.setncatts({"standard_name": f"projection_{axis}_coordinate", "units": "m"})
-                coordinate.axis, coordinate[:] = axis.upper(), values
-            for name, variable in variables.items():
-                _add(file, name, variable, axes)
+            yield file
     except RuntimeError as error:  # how netCDF reports a full disk
         raise OSError(errno.EIO, f"cannot be written ({error}); is the disk full?", str(path)) from error
 
@@ -77,7 +85,8 @@ def read_attribute(path: Path, name: str) -> Any:
         return None
 
 
-def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, str]) -> None:
+def add_variable(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, ...] = ()) -> None:
+    """Write one variable, on these axes unless it names its own."""
     values, dimensions = (
         variable.values() if callable(variable.values) else variable.values,
         variable.dimensions or axes,
@@ -87,7 +96,7 @@ def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, 
             file.createDimension(dimension, size)
     fill: Any = False if variable.fill is None else variable.fill
     if values.dtype.kind == "f" and dimensions != (name,):  # a coordinate is exact, and never missing
-        values, fill = _rounded(values), np.float32(np.nan)
+        values, fill = rounded(values), np.float32(np.nan)
     chunks = [min(max(size, 1), 464 if values.ndim > 1 else 100_000) for size in values.shape]
     stored = file.createVariable(
         name, values.dtype, dimensions, "zlib", complevel=1, chunksizes=chunks, fill_value=fill
@@ -97,7 +106,8 @@ def _add(file: netCDF4.Dataset, name: str, variable: Variable, axes: tuple[str, 
     stored[:] = values
 
 
-def _rounded(values: Array) -> Array:
+def rounded(values: Array) -> Array:
+    """Return single-precision values without the bits that are noise."""
     dropped = 23 - _KEPT_BITS
     bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
     return ((bits + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)

@@ -114,7 +114,8 @@ class ClearSky:
         np.clip(state[SKIN], 150, 380, out=state[SKIN])
         sand = self._assumptions.sand
         darkest = sand.argmin()
-        np.clip(state[_SAND], (1 - self._surface.emissivity[which, darkest]) / sand[darkest], 1.5, out=state[_SAND])
+        least = (1 - self._surface.emissivity[which, darkest]) / min(sand[darkest], -1e-3)
+        np.clip(state[_SAND], np.maximum(least, -1.5), 1.5, out=state[_SAND])
         return state
 
     def _run(self, state: Array, amounts: Array, which: Array, jacobians: bool) -> rtm.Simulation:

@@ -45,6 +45,7 @@ class Conditions(IntFlag):
     NO_FORECAST = 512
     BEYOND_ZENITH_LIMIT = 1024
     SPACE = 2048
+    EXTERNAL_MASK = 4096
 
 
 class Mask(NamedTuple):

@@ -6,7 +6,7 @@ product of powers of seven variables (see `predictors`). A derivative of such a 
 exponent, so the Jacobians come from the same table of exponents as the model does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +34,7 @@ class FastModel:
     ozone_limits: Array  # (2, level): the least and most that the fit has seen, kg/kg
     exponents: Array  # (predictor, variable)
     coefficients: Array  # (channel, layer, predictor)
+    back_end: Callable[..., "Simulation"] | None = None  # another model that answers `simulate` in this one's place
 
     def select(self, channels: Sequence[str]) -> "FastModel":
         """Return the model for these channels only, in this order."""
@@ -47,6 +48,11 @@ class FastModel:
             exponents=self.exponents[used],
             coefficients=coefficients[:, :, used],
         )
+
+    @property
+    def wavelengths(self) -> dict[str, float]:
+        """Each channel's centre, in µm."""
+        return dict(zip(self.channels, (1e4 * planck.C2 / self.bands[:, 1]).round(3).tolist(), strict=True))
 
     @cached_property
     def tables(self) -> rtm_kernel.Tables:
@@ -114,6 +120,9 @@ def simulate(
     jacobians, layers
         Whether to fill `profile_jacobian`, and the two fields that `level_radiances` needs.
     """
+    if model.back_end:
+        given = profiles, surface_pressure, skin_temperature, emissivity, zenith
+        return model.back_end(model, pressure, *given, jacobians=jacobians)
     count, levels, channels = len(profiles), profiles.shape[2], len(model.channels)
     out = rtm_kernel.Outputs(
         brightness_temperature=np.empty((count, channels), np.float32),
@@ -155,6 +164,14 @@ def level_radiances(model: FastModel, simulation: Simulation, level_temperature:
         downwelling[..., layer + 1] = downwelling[..., layer] * passed[..., layer] + emitted[..., layer]
     overcast = upwelling + transmittance * planck.radiance(bands, level_temperature[:, None, :])
     return LevelRadiances(transmittance, upwelling, downwelling, overcast)
+
+
+def contributions(clear: Array, upwelling: Array) -> tuple[Array, Array]:
+    """Return NTC and NTCC (FCI RTM ATBD, eqs. 9 to 12), from (...,) clear and (..., 54) upwelling radiances."""
+    cumulative = 1 - upwelling / clear[..., None]  # eq. 12 in eq. 9: the transmittance cancels
+    each = np.zeros_like(cumulative)
+    each[..., 1:] = -np.diff(cumulative, axis=-1) / np.diff(np.log(LEVELS))
+    return each, cumulative
 
 
 def predictors(exponents: Array, reference: Array, layer_means: Array, zenith: Array) -> Array:

@@ -9,8 +9,8 @@ import xarray as xr
 from geosonde.errors import SettingsError
 from geosonde.files import written_aside
 from geosonde.inputs.area import Area
-from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.grid import region_window, seviri_disc
+from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.terrain import Terrain, load_ground
 from geosonde.physics.constants import HUMIDITY, LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.fields import box_centre

@@ -46,7 +46,7 @@ def hrit_files(
 ) -> Iterator[tuple[str, bytes]]:
     """Yield the name and content of each file, in the order of a real feed. Only the window's segments are made."""
     instrument = instrument_on(service.platform)
-    code, spacecraft, _ = instrument.platforms[service.platform]
+    code, spacecraft = instrument.platforms[service.platform][:2]
 
     def file(channel: str, segment: int, records: list[tuple[int, bytes]], data: bytes) -> tuple[str, bytes]:
         middle = f"{'':_<9}-{channel:_<9}" if channel in _FILE_TYPES else f"{channel:_<9}-{segment:06d}___"

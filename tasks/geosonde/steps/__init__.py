@@ -15,26 +15,28 @@ class Step(NamedTuple):
 
 # In an order that they can run in. Every slot also needs a forecast, which the step `nwp` makes of each GRIB file.
 SLOT_STEPS = {
-    "scene": Step(needs=(), settings=("bias_correction",), prefix=""),
-    "cma": Step(needs=("scene",), settings=("nwp", "cma"), prefix="S_NWC_CMA"),
+    "scene": Step(needs=(), settings=("bias_correction", "rtm"), prefix=""),
+    "cma": Step(needs=("scene",), settings=("nwp", "rtm", "cma"), prefix="S_NWC_CMA"),
     "gii": Step(
-        needs=("scene", "cma"), settings=("nwp", "cma", "gii", "bias"), prefix="geosonde_GII", fitted=("errors",)
+        needs=("scene", "cma"), settings=("nwp", "rtm", "cma", "gii", "bias"), prefix="geosonde_GII", fitted=("errors",)
     ),
     "toz": Step(
         needs=("scene", "cma", "gii"),
-        settings=("nwp", "cma", "gii", "toz", "bias"),
+        settings=("nwp", "rtm", "cma", "gii", "toz", "bias"),
         prefix="geosonde_TOZ",
         fitted=("errors",),
     ),
     "ishai": Step(
         needs=("scene", "cma"),
-        settings=("nwp", "cma", "ishai", "bias"),
+        settings=("nwp", "rtm", "cma", "ishai", "bias"),
         prefix="S_NWC_iSHAI",
         fitted=("errors", "ishai"),
     ),
+    "rtm": Step(needs=("scene",), settings=("nwp", "rtm"), prefix="geosonde_RTM"),
     "bias": Step(needs=("scene", "cma"), settings=("bias_correction",), prefix=""),
 }
 PRODUCTS = tuple(name for name, step in SLOT_STEPS.items() if step.prefix)
+USUAL_PRODUCTS = tuple(name for name in PRODUCTS if name != "rtm")  # its files are large, and few need them
 
 
 def steps_for(products: Iterable[str], learn_bias: bool = False) -> list[str]:

@@ -1,8 +1,12 @@
 """The step `cma`: the cloud mask."""
 
+from functools import partial
+
 import numpy as np
 
 from geosonde.errors import InputError
+from geosonde.inputs import satellite_files
+from geosonde.inputs.external_mask import ExternalMask
 from geosonde.inputs.store import new_store
 from geosonde.inputs.sun import toward_sun
 from geosonde.outputs.cloud_mask import mask_variables
@@ -11,6 +15,7 @@ from geosonde.physics.cloud_mask import CLOUDY, UNKNOWN, Conditions, Mask, class
 from geosonde.physics.cloud_tests import HALO, REFLECTANCE_UNTIL, SIMULATED_ROLES, SOLAR_ROLES, View
 from geosonde.steps.clear_sky import LATTICE, simulate_clear_sky
 from geosonde.steps.context import Context
+from geosonde.steps.radiances import Radiances
 from geosonde.steps.task import Outcome, SlotTask
 
 _STRIP = 24 * LATTICE  # rows
@@ -32,10 +37,14 @@ def run(task: SlotTask) -> Outcome:
 
     context.in_strips(judge, grid.rows, _STRIP)
     degradation = _describe_gaps(context, view, mask)
+    sources = ["geosonde's tests"]
+    if task.settings.cma.source == "external":
+        sources, notes = _take_external(context, mask)
+        degradation += notes
     with new_store(task.store("cma"), {"degradation": degradation}) as staging:
         for name in ("cloud", "fired", "conditions"):
             np.save(staging / name, getattr(mask, name))
-    attributes = context.attributes("cma", "Cloud mask", degradation)
+    attributes = context.attributes("cma", "Cloud mask", degradation) | {"mask_source": " and ".join(sources)}
     path = context.publish("cma", grid, mask_variables(mask), attributes)
     known = int(np.count_nonzero(mask.cloud != UNKNOWN))
     cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
@@ -44,7 +53,7 @@ def run(task: SlotTask) -> Outcome:
 
 
 def _build_view(context: Context) -> View:
-    scene, ground = context.scene, context.ground
+    scene, ground, radiances = context.scene, context.ground, Radiances(context)
     simulated = {role: np.empty(scene.grid.shape, np.float32) for role in SIMULATED_ROLES}
     skin, zenith, sun_zenith, glint = np.empty((4, *scene.grid.shape), np.float32)
     sun = toward_sun(scene.start, scene.row_seconds)[:, :, None]
@@ -55,7 +64,7 @@ def _build_view(context: Context) -> View:
         zenith[rows] = angles.angle_between(vertical, satellite)
         sun_zenith[rows] = angles.angle_between(vertical, sun[:, rows])
         glint[rows] = angles.glint_angle(vertical, satellite, sun[:, rows])
-        temperatures, skin[rows] = simulate_clear_sky(context, SIMULATED_ROLES, rows, zenith[rows])
+        temperatures, skin[rows] = simulate_clear_sky(context, radiances, SIMULATED_ROLES, rows, zenith[rows])
         for role, values in temperatures.items():
             simulated[role][rows] = values
 
@@ -63,6 +72,29 @@ def _build_view(context: Context) -> View:
     # Without the bias correction: the thresholds allow for bias, and a correction is estimated under this mask.
     observed = {role: scene.by_role(role, slice(None)) for role in SIMULATED_ROLES + SOLAR_ROLES}
     return View(observed, simulated, skin, ground.cover, ground.elevation, zenith, sun_zenith, glint)
+
+
+def _take_external(context: Context, mask: Mask) -> tuple[list[str], list[str]]:
+    """Put other masks' verdicts in place of ours. Return the sources that remain, and what was lacking."""
+    sources, notes, ours = [], [], mask.cloud != UNKNOWN
+
+    def lay_over(external: ExternalMask, rows: slice) -> None:
+        verdict = external.at(context.ground.latitude[rows], context.ground.longitude[rows])
+        taken = ours[rows] & (verdict != UNKNOWN)
+        mask.cloud[rows][taken], mask.confidence[rows][taken], ours[rows][taken] = verdict[taken], UNKNOWN, False
+        mask.conditions[rows][taken] |= np.uint16(Conditions.EXTERNAL_MASK)
+
+    for path in context.task.files:
+        if (name := satellite_files.parse_name(path.name)) and name.format == satellite_files.MASK:
+            try:
+                context.in_strips(partial(lay_over, ExternalMask(path)), context.scene.grid.rows, _STRIP)
+                sources.append(path.name)
+            except InputError as error:
+                notes.append(str(error))
+    if left := np.count_nonzero(ours):
+        lack = f"the external cloud mask has no verdict on {left:,} pixels" if sources else "no external cloud mask"
+        sources, notes = [*sources, "geosonde's tests"], [*notes, f"{lack}: our own used"]
+    return sources, notes
 
 
 def _describe_gaps(context: Context, view: View, mask: Mask) -> list[str]:
@@ -76,6 +108,19 @@ def _describe_gaps(context: Context, view: View, mask: Mask) -> list[str]:
     if uncovered and uncovered == in_view:
         sources = " and ".join(dict.fromkeys(step.source for step in context.forecast.steps))
         raise InputError(f"{sources}: the forecast covers none of the region {context.task.slot.region}")
+    if len(models := dict.fromkeys(step.model for step in context.forecast.steps)) > 1:
+        notes += _describe_filling(context, next(iter(models)))
     if uncovered:
         notes.append(f"the forecast does not cover {uncovered:,} of the region's {in_view:,} pixels")
     return notes
+
+
+def _describe_filling(context: Context, first: str) -> list[str]:
+    """Say so if the finest model leaves some of the region to another."""
+    steps = context.forecast.steps
+    latitude, longitude = (values[::16, ::16].ravel() for values in context.ground[:2])
+    position = steps[0].grid.position(latitude[np.isfinite(latitude)], longitude[np.isfinite(latitude)])
+    if (steps[0].grid.cells_inside(*position) >= 0).all():
+        return []
+    others = " and ".join(dict.fromkeys(step.source for step in steps if step.model != first))
+    return [f"{steps[0].source} does not cover the whole region: the rest is filled from {others}"]

@@ -3,20 +3,27 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from geosonde import __version__
 from geosonde.files import move_into_place
+from geosonde.inputs import atlas
 from geosonde.inputs.fitted import Coefficients
-from geosonde.inputs.forecast import Forecast
+from geosonde.inputs.forecast import Forecast, StoredStep
 from geosonde.inputs.grid import ImageGrid
+from geosonde.inputs.rttov import Installation
 from geosonde.inputs.scene import Scene, load_scene
 from geosonde.inputs.terrain import load_ground
 from geosonde.outputs import nwcsaf
 from geosonde.outputs.netcdf import Variable, read_attribute, write_gridded
 from geosonde.physics.bias import corrected
 from geosonde.physics.constants import Array
+from geosonde.settings import Settings
 from geosonde.steps import SLOT_STEPS
 from geosonde.steps.corrections import Correction
 from geosonde.steps.task import SlotTask, product_name
@@ -25,9 +32,11 @@ from geosonde.steps.threads import in_blocks
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
 
-def coefficients_of(task: SlotTask) -> Coefficients:
-    """Return the fitted files that a task is to use."""
-    return Coefficients(task.slot.platform, task.settings.paths.coefficients, task.settings.paths.background_errors)
+def coefficients_for(platform: str, settings: Settings) -> Coefficients:
+    """Return the fitted files and the back end that some settings ask for."""
+    paths = settings.paths
+    rttov = Installation(paths.rttov, paths.rttov_coefficients) if settings.rtm.backend == "rttov" else None
+    return Coefficients(platform, paths.coefficients, paths.background_errors, rttov)
 
 
 def bias_basis(coefficients: Coefficients, scene: Scene) -> str:
@@ -43,8 +52,13 @@ class Context:
         self.scene = load_scene(task.store("scene"))
         self.ground = load_ground(self.scene.grid, task.cache, task.threads)
         self.forecast = Forecast(task.forecast_stores, task.slot.time)
-        self.coefficients = coefficients_of(task)
+        self.coefficients = coefficients_for(task.slot.platform, task.settings)
         self.model, self.bias_basis = self.coefficients.model, bias_basis(self.coefficients, self.scene)
+        self.atlas, self._emissivity_source = {}, "by land cover"
+        if folder := task.settings.paths.emissivity_atlas:
+            path = atlas.file_for(folder, task.slot.time)
+            self.atlas = atlas.load_atlas(path, self.model.wavelengths, self.scene.grid, self.ground, task.cache)
+            self._emissivity_source = path.name
         self._correction = Correction(self.scene.bias_set, task.settings.bias.get(self.scene.platform, {}))
 
     def channels(self, roles: Sequence[str]) -> tuple[str, ...]:
@@ -60,29 +74,46 @@ class Context:
         """Call `work` on every `height` of `count` rows, on the task's threads."""
         in_blocks(work, count, height, self.task.threads)
 
-    def publish(self, step: str, grid: ImageGrid, variables: Mapping[str, Variable], attributes: dict[str, Any]) -> str:
-        """Write a product, move it whole into the export folder, and return its path.
+    def emissivity(self, channels: tuple[str, ...], rows: slice, zenith: Array) -> list[Array]:
+        """Return each channel's emissivity of these rows' pixels."""
+        tabled = np.moveaxis(self.coefficients.emissivities(channels).at(self.ground.cover[rows], zenith), -1, 0)
+        if not self.atlas:
+            return list(tabled)
+        mapped = (self.atlas[name][rows] * np.float32(atlas.STEP) for name in channels)
+        return [np.where(own > 0, own, usual) for own, usual in zip(mapped, tabled, strict=True)]
 
-        A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
-        """
+    def publish(self, step: str, grid: ImageGrid, variables: Mapping[str, Variable], attributes: dict[str, Any]) -> str:
+        """Write a gridded product into the export folder, and return its path."""
         path = self.task.export / product_name(step, self.task.slot)
         axes = "y", "x"
         if path.name.startswith("S_NWC_"):
             source = f"{attributes['source']}; not an NWC SAF product"
             axes, attributes = nwcsaf.AXES, attributes | grid.nwcsaf_attributes | {"source": source}
-        if read_attribute(path, "fingerprint") != self.task.fingerprint:
-            # In the work folder, because HDF5 needs file locks that an exported share may lack.
-            staging = self.task.store(f"{step}.{uuid4().hex}.part")
-            try:
-                write_gridded(staging, grid, variables, attributes | {"fingerprint": self.task.fingerprint}, axes)
-                move_into_place(staging, path)
-            finally:
-                staging.unlink(missing_ok=True)
+        self.put(path, partial(write_gridded, grid=grid, variables=variables, axes=axes), attributes)
         return str(path)
 
-    def attributes(self, step: str, title: str, degradation: Sequence[str]) -> dict[str, Any]:
+    def put(self, path: Path, write: Callable[..., None], attributes: dict[str, Any], fingerprint: str = "") -> bool:
+        """Have `write(path, attributes=)` make a netCDF file, move it whole into place, and return whether it is new.
+
+        A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
+        """
+        fingerprint = fingerprint or self.task.fingerprint
+        if read_attribute(path, "fingerprint") == fingerprint:
+            return False
+        # In the work folder, because HDF5 needs file locks that an exported share may lack.
+        staging = self.task.store(f"{uuid4().hex}.part")
+        try:
+            write(staging, attributes=attributes | {"fingerprint": fingerprint})
+            move_into_place(staging, path)
+        finally:
+            staging.unlink(missing_ok=True)
+        return True
+
+    def attributes(
+        self, step: str, title: str, degradation: Sequence[str], steps: Sequence[StoredStep] = ()
+    ) -> dict[str, Any]:
         """Return a product's global attributes, given what its steps found lacking."""
-        scene, steps, slot = self.scene, self.forecast.steps, self.task.slot
+        scene, steps, slot = self.scene, steps or self.forecast.steps, self.task.slot
         made_up = {"image": scene.simulated, "forecast": any(step.simulated for step in steps)}
         simulated = " and ".join(name for name, flag in made_up.items() if flag)
         notes = filter(None, [*scene.degradation, self.task.forecast_note, *self.forecast.degradation, *degradation])
@@ -109,6 +140,7 @@ class Context:
             "forecast_steps": " ".join(f"{(step.valid - step.run).total_seconds() / 3600:+g}h" for step in steps),
             "forecast_valid_times": " ".join(f"{step.valid:{_TIME}}" for step in steps),
             "coefficients": " ".join(filter(None, [*fitted, self.model.approximation])),
+            "land_emissivity": self._emissivity_source,
             "bias_correction": self._correction.description if "bias" in settings else "none",
             "settings": json.dumps(settings),
             "degradation": "; ".join(notes) or "none",

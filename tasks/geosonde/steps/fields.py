@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geosonde.inputs import atlas
 from geosonde.inputs.forecast import Background
 from geosonde.physics import angles
 from geosonde.physics.cloud_mask import CLEAR, CLOUDY
 from geosonde.physics.constants import Array
-from geosonde.physics.emissivity import GRASS, LAKE, SEA, Emissivities, Mixture, is_arid, is_water, water_terms
+from geosonde.physics.emissivity import GRASS, LAKE, SEA, Mixture, is_arid, is_water, water_terms
 from geosonde.physics.estimation import Status
 from geosonde.physics.fields import Members, box_centre, box_sum
 from geosonde.settings import Gii
 from geosonde.steps.context import Context
-from geosonde.steps.sounders import Sample
+from geosonde.steps.sounders import Sample, Sounder
 
 _BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
@@ -79,6 +80,7 @@ class Selection:
         self.zenith = angles.viewing_zenith(self.latitude, self._longitude, context.scene.position)
         self.observed = np.stack([mean(pick(values)) for values in fields.channels])  # (channel, field)
         self.pixels = self._members.count
+        self._atlas = {name: pick(counts[fields.pixel_rows]) for name, counts in context.atlas.items()}
         self._cover = pick(context.ground.cover[fields.pixel_rows])  # (member,)
         self._water, self._sea = mean(is_water(self._cover)), mean(self._cover == SEA)
         self._elevation = mean(pick(context.ground.elevation[fields.pixel_rows]))
@@ -97,15 +99,22 @@ class Selection:
             if len(block):
                 yield block, background
 
-    def samples(self, emissivities: Emissivities, status: Array) -> Iterator[tuple[Array, Sample]]:
+    def samples(self, sounder: Sounder, status: Array) -> Iterator[tuple[Array, Sample]]:
         """Yield `blocks` as a sounder takes them, with the fields' numbers."""
-        mean, dry = self._members.mean, ~is_water(self._cover)
-        emissivity = np.stack([mean(table[self._cover] * dry) for table in emissivities.land.T], axis=1)
+        mean, dry, emissivities = self._members.mean, ~is_water(self._cover), sounder.emissivities
+        tabled = [table[self._cover] * dry for table in emissivities.land.T]
+        for name, values in zip(sounder.channels, tabled, strict=True) if self._atlas else ():
+            np.multiply(self._atlas[name], atlas.STEP, out=values, where=self._atlas[name] > 0, casting="same_kind")
+        emissivity = np.stack(list(map(mean, tabled)), axis=1)
         emissivity += self._water[:, None] * (water_terms(self.zenith) @ emissivities.water)
         arid = mean(is_arid(self._cover))
         # A skin temperature that is only the air's is no better at sea than on land.
         land = np.ones_like(self._sea) if "skin_temperature" in self._forecast.substitutes else 1 - self._sea
+        rough_ozone = "ozone" in self._forecast.substitutes
         for block, background in self.blocks(status):
             ground = Mixture(emissivity[block], self._water[block], arid[block])
             where = self.zenith[block], self.latitude[block], self.pixels[block]
-            yield self.numbers[block], Sample(self.observed[:, block], background, *where, ground, land[block])
+            yield (
+                self.numbers[block],
+                Sample(self.observed[:, block], background, *where, ground, land[block], rough_ozone),
+            )

@@ -4,11 +4,12 @@ import numpy as np
 
 from geosonde.inputs.store import new_store, read_store
 from geosonde.outputs.retrievals import gii_variables
+from geosonde.physics import clear_retrieval
 from geosonde.physics.estimation import Status
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.results import Results, keeping_profiles
-from geosonde.steps.sounders import GiiSounder
+from geosonde.steps.sounders import GiiSounder, usable_roles
 from geosonde.steps.task import Outcome, SlotTask
 
 FOR_TOZ = "toz", "toz_background", "toz_error", "dfs_ozone", "residual", "iterations", "status"
@@ -20,7 +21,7 @@ def run(task: SlotTask) -> Outcome:
     (mask_notes, mask), layout = read_store(task.store("cma")), Layout.of_gii(settings)
     grid, sounder = (
         context.scene.grid.coarsen(settings.field_of_regard),
-        GiiSounder(task.settings, context.coefficients),
+        GiiSounder(task.settings, context.coefficients, usable_roles(clear_retrieval.ROLES, context.scene.has)),
     )
     results = Results(grid.shape)
 
@@ -28,7 +29,7 @@ def run(task: SlotTask) -> Outcome:
         fields = Fields(context, mask["cloud"], rows, sounder.roles, layout)
         results.status[rows], results.clear_fraction[rows] = fields.status, fields.clear_fraction
         clear = Selection(context, fields, fields.clear_pixels, fields.status == Status.RETRIEVED)
-        for numbers, sample in clear.samples(sounder.emissivities, results.status):
+        for numbers, sample in clear.samples(sounder, results.status):
             retrieved = sounder.retrieve(sample)
             results.add(numbers, retrieved.values)
             keeper.add(numbers, sample.background.surface_pressure, retrieved.profiles)
@@ -39,6 +40,7 @@ def run(task: SlotTask) -> Outcome:
             whole = {"numbers": results.numbers, "all_status": results.status, "clear_fraction": results.clear_fraction}
             for name, values in (whole | {name: results.tried(name) for name in FOR_TOZ}).items():
                 np.save(staging / name, values)
-        attributes = context.attributes("gii", "Precipitable water and instability indices", mask_notes["degradation"])
+        notes = [*mask_notes["degradation"], *sounder.notes]
+        attributes = context.attributes("gii", "Precipitable water and instability indices", notes)
         path = context.publish("gii", grid, gii_variables(results.grid) | keeper.variables(grid.columns), attributes)
-    return results.summarise(path)
+    return results.summarise(path, sounder.notes)

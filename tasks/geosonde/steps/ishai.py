@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geosonde.inputs.instrument import role_of
 from geosonde.inputs.store import read_store
 from geosonde.outputs.ishai import Pixels, ishai_variables
 from geosonde.physics.cloud_mask import CLEAR, CLOUDY
@@ -11,7 +12,7 @@ from geosonde.physics.fields import greatest_in_box, nearest_centre, to_pixels
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.results import Results, keeping_profiles
-from geosonde.steps.sounders import IshaiSounder
+from geosonde.steps.sounders import ishai_sounder
 from geosonde.steps.task import Outcome, SlotTask
 
 
@@ -20,7 +21,7 @@ def run(task: SlotTask) -> Outcome:
     context, settings = Context(task), task.settings.ishai
     (mask_notes, mask), grid = read_store(task.store("cma")), context.scene.grid
     layout = Layout((settings.lsize_for, settings.csize_for), settings.max_zenith, settings.min_clear_fraction)
-    sounder = IshaiSounder(task.settings, context.coefficients, context.coefficients.ishai)
+    sounder = ishai_sounder(task.settings, context.coefficients, context.scene.has)
     shape = -(-grid.rows // settings.lsize_for), -(-grid.columns // settings.csize_for)
     results, shown, warmest = Results(shape), np.empty(grid.shape, bool), settings.for_method == "warmest"
 
@@ -33,19 +34,20 @@ def run(task: SlotTask) -> Outcome:
             filled = used if warmest else nearest_centre(used, layout.size)
         results.status[rows], shown[fields.pixel_rows] = fields.status, filled
         clear = Selection(context, fields, used, fields.status == Status.RETRIEVED, at_pixel=warmest)
-        for numbers, sample in clear.samples(sounder.emissivities, results.status):
+        for numbers, sample in clear.samples(sounder, results.status):
             retrieved = sounder.retrieve(sample)
             results.add(numbers, retrieved.values)
             keeper.add(numbers, sample.background.surface_pressure, retrieved.profiles)
 
     with keeping_profiles(task, settings.profiles, ("forecast", "first_guess", "retrieved")) as keeper:
         context.in_strips(retrieve, shape[0], strip_height(shape[1]))
-        channel = settings.ir_channel or context.scene.instrument.channel_for("window")
+        channel = context.channels([role_of(settings.ir_channel) if settings.ir_channel else "window"])[0]
         pixels = _describe_pixels(context, mask, results, layout, shown, channel)
         variables = ishai_variables(results.tried, pixels, settings.calculate_toz, channel) | keeper.variables(shape[1])
-        attributes = context.attributes("ishai", "iSHAI: humidity, instability and ozone", mask_notes["degradation"])
+        notes = [*mask_notes["degradation"], *sounder.notes]
+        attributes = context.attributes("ishai", "iSHAI: humidity, instability and ozone", notes)
         path = context.publish("ishai", grid, variables, attributes)
-    return results.summarise(path)
+    return results.summarise(path, sounder.notes)
 
 
 def _describe_pixels(

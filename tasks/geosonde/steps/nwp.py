@@ -62,7 +62,9 @@ def store_climatology(task: Task, folder: Path, time: datetime) -> None:
 
 
 def _piece(outline: Outline, whole: bool) -> Piece:
-    return Piece(outline.key, whole, set(TERRAIN) <= outline.names, sorted(outline.names) if _is_terrain(outline) else [])
+    return Piece(
+        outline.key, whole, set(TERRAIN) <= outline.names, sorted(outline.names) if _is_terrain(outline) else []
+    )
 
 
 def _is_terrain(outline: Outline) -> bool:

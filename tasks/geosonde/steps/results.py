@@ -1,7 +1,7 @@
 """Collecting a retrieval's results. Only the fields that were tried are held, until a whole grid is written."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -48,7 +48,7 @@ class Results:
         whole.reshape(-1)[self.numbers] = self.tried(name)
         return whole
 
-    def summarise(self, path: str) -> Outcome:
+    def summarise(self, path: str, notes: Sequence[str] = ()) -> Outcome:
         """Return how the retrieval went."""
         good = self.tried("status") == Status.RETRIEVED
         details: dict[str, float] = {"attempted": len(good), "retrieved": int(good.sum())}
@@ -56,7 +56,7 @@ class Results:
         if good.any():
             details["residual"] = float(np.median(self.tried("residual")[good]))
             summary += f", median residual {details['residual']:.2f} K"
-        return Outcome([path], summary, details=details)
+        return Outcome([path], summary, list(notes), details)
 
 
 class ProfileKeeper:

@@ -2,14 +2,20 @@
 
 import tempfile
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
 
+from geosonde.inputs import satellite_files
+from geosonde.inputs.area import Area
 from geosonde.inputs.hrit import read_hrit
-from geosonde.inputs.scene import save_scene
+from geosonde.inputs.hrit_files import HRIT
+from geosonde.inputs.images import read_images
+from geosonde.inputs.scene import Losses, Scene, save_scene
 from geosonde.inputs.terrain import load_ground
-from geosonde.steps.context import bias_basis, coefficients_of
+from geosonde.steps.context import bias_basis, coefficients_for
 from geosonde.steps.corrections import choose_set
 from geosonde.steps.nwp import store_climatology
 from geosonde.steps.task import CLIMATOLOGY, Outcome, SlotTask
@@ -17,18 +23,32 @@ from geosonde.steps.task import CLIMATOLOGY, Outcome, SlotTask
 
 def run(task: SlotTask) -> Outcome:
     """Decode the slot, and see that the ground under it is cached, and the climatology if it is to be used."""
-    store = task.store("scene")
+    store, settings = task.store("scene"), task.settings
     store.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".unpacked.", dir=store.parent) as scratch:
-        area = task.settings.regions[task.slot.region].area
-        scene, losses = read_hrit(task.files, area, Path(scratch), task.threads)
-        scene.bias_set, notes = choose_set(task, bias_basis(coefficients_of(task), scene))
+    area, calibration = settings.regions[task.slot.region].area, settings.satellite.calibration
+    with decoding(task.files, area, store.parent, task.threads, calibration) as (scene, losses):
+        scene.bias_set, notes = choose_set(task, bias_basis(coefficients_for(task.slot.platform, settings), scene))
         scene.degradation += notes
-        with dask.config.set(scheduler="threads", num_workers=task.threads), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # satpy divides by a radiance of zero, to NaN
-            save_scene(scene, store)
+        save_scene(scene, store)
     if task.forecast == (CLIMATOLOGY,):
         store_climatology(task, task.store(CLIMATOLOGY), task.slot.time)
     load_ground(scene.grid, task.cache, task.threads)
     summary = f"{scene.grid.columns} × {scene.grid.rows} pixels, {len(scene.channels)} channels"
     return Outcome(summary=summary, degradation=scene.degradation, details=losses._asdict())
+
+
+@contextmanager
+def decoding(
+    files: Sequence[Path], area: Area, work: Path, threads: int, calibration: str = "nominal"
+) -> Iterator[tuple[Scene, Losses]]:
+    """Yield an area of the image in some files. Its channels can be read until the block ends."""
+    formats = {path: name.format for path in files if (name := satellite_files.parse_name(path.name))}
+    images = [path for path, kind in formats.items() if kind != satellite_files.MASK]
+    with (
+        tempfile.TemporaryDirectory(prefix=".unpacked.", dir=work) as scratch,
+        dask.config.set(scheduler="threads", num_workers=threads),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", RuntimeWarning)  # satpy divides by a radiance of zero, to NaN
+        read = read_hrit if HRIT in formats.values() else read_images
+        yield read(images, area, Path(scratch), threads, calibration)

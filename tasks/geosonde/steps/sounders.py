@@ -3,6 +3,7 @@
 The steps, the training and the validation all go through here, so that what is measured is what runs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from geosonde.inputs.forecast import Background
 from geosonde.inputs.instrument import instrument_on
 from geosonde.physics import clear_retrieval, derived, eof_retrieval, estimation, first_guess
 from geosonde.physics.analysis import Analysis, Linearisation, analyse
+from geosonde.physics.background_errors import BackgroundErrors
 from geosonde.physics.clear_retrieval import OZONES, SKIN, SKIN_PART, Assumptions, ClearSky, Surface, to_profiles
 from geosonde.physics.constants import HUMIDITY, OZONE, TEMPERATURE, Array
 from geosonde.physics.emissivity import Mixture
@@ -25,6 +27,7 @@ _EMISSIVITY_ERROR, _SAND_ERROR = (0.012, 0.006), (0.4, 0.12)
 _LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
 # A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
+_ROUGH_OZONE = 8.0  # our own: climatology misses the column by some 25 DU, and a displaced forecast by 3
 _MOST_OZONE_CHANGE = 150.0  # DU, our own: more is missed cloud, or a stratosphere unlike the forecast's
 
 
@@ -38,6 +41,7 @@ class Sample(NamedTuple):
     pixels: Array  # that were averaged
     ground: Mixture
     land: Array  # the share of ground whose temperature the forecast knows poorly: all but the sea
+    rough_ozone: bool = False  # the forecast has none, and climatology stands in
 
 
 class Retrieved(NamedTuple):
@@ -63,6 +67,11 @@ def ozone_is_believable(retrieved: Array, forecast: Array) -> Array:
     return np.abs(retrieved - forecast) <= _MOST_OZONE_CHANGE
 
 
+def with_rough_ozone(errors: BackgroundErrors) -> BackgroundErrors:
+    """Return the errors of a forecast whose ozone is climatology's."""
+    return errors._replace(log_ozone=errors.log_ozone * np.float32(_ROUGH_OZONE**2))
+
+
 def observation_variance(
     section: Gii | Ishai, platform: str, channels: tuple[str, ...], pixels: Array, zenith: Array
 ) -> Array:
@@ -80,6 +89,7 @@ class Sounder:
 
     def __init__(self, section: Gii | Ishai, coefficients: Coefficients, roles: tuple[str, ...]) -> None:
         self.roles, self._section, self._platform = roles, section, coefficients.platform
+        self.notes: list[str] = []  # what it has to do without
         self.channels = tuple(map(instrument_on(self._platform).channel_for, roles))
         self.emissivities = coefficients.emissivities(self.channels)
         model, cap = coefficients.model.select(self.channels), section.max_relative_humidity / 100
@@ -98,7 +108,10 @@ class Sounder:
         errors = shares @ _EMISSIVITY_ERROR, shares @ _SAND_ERROR
         surface = Surface(sample.latitude, sample.land, pressure, skin, skin_error, ground.emissivity, *errors)
         variance = observation_variance(section, self._platform, self.channels, sample.pixels, sample.zenith)
-        return ClearSky(self._assumptions, profiles, surface, sample.zenith, variance)
+        assumptions = self._assumptions
+        if sample.rough_ozone:
+            assumptions = assumptions._replace(errors=with_rough_ozone(assumptions.errors))
+        return ClearSky(assumptions, profiles, surface, sample.zenith, variance)
 
     def _report(self, sample: Sample, problem: ClearSky, state: Array, analysis: Analysis, status: Array) -> Retrieved:
         profiles, pressure = to_profiles(state), sample.background.surface_pressure
@@ -107,7 +120,7 @@ class Sounder:
             errors[name] *= sea + (land - sea) * sample.land
         values = withhold(derived.derive(profiles, pressure, state[SKIN]), errors, status)
         values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
-        believable = ozone_is_believable(values["toz"], values["toz_background"])
+        believable = ozone_is_believable(values["toz"], values["toz_background"]) & ("ozone" in self.roles)
         values |= {name: np.where(believable, values[name], np.nan) for name in ("toz", "toz_error")}
         good, signal = values["status"] == Status.RETRIEVED, analysis.signal
         freedom = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE], "dfs_humidity": signal[HUMIDITY]}
@@ -117,19 +130,33 @@ class Sounder:
 
 
 class GiiSounder(Sounder):
-    """Optimal estimation on seven channels."""
+    """Optimal estimation on seven channels, or on those of them that there are."""
 
-    def __init__(self, settings: Settings, coefficients: Coefficients) -> None:
-        super().__init__(settings.gii, coefficients, clear_retrieval.ROLES)
+    def __init__(
+        self,
+        settings: Settings,
+        coefficients: Coefficients,
+        roles: tuple[str, ...] = clear_retrieval.ROLES,
+        section: Gii | Ishai | None = None,
+    ) -> None:
+        super().__init__(section or settings.gii, coefficients, roles)
         self.calibration = coefficients.errors.calibration
         self._rules = estimation.Rules(*(getattr(settings.gii, name) for name in estimation.Rules._fields))
+        lacking = [
+            instrument_on(self._platform).channel_for(role) for role in clear_retrieval.ROLES if role not in roles
+        ]
+        if lacking:
+            method = " by GII's method, as iSHAI's regressions need every channel" * bool(section)
+            self.notes = [f"retrieved without {', '.join(lacking)}{method}"]
 
     def retrieve(self, sample: Sample) -> Retrieved:
         """Return a sample's results."""
         problem = self.problem(sample)
         solution = estimation.solve(problem, sample.observed, self._rules)
         result = self._report(sample, problem, solution.state, solution.analysis, solution.status)
-        result.values.update(residual=solution.residual, iterations=solution.iterations)
+        ending = np.full(len(solution.status), eof_retrieval.Ending.CONVERGED)
+        result.profiles["first_guess"] = sample.background.profiles
+        result.values.update(residual=solution.residual, iterations=solution.iterations, ending=ending)
         return result
 
 
@@ -183,6 +210,21 @@ class IshaiSounder(Sounder):
         eofs = Eofs(temperature[:, : self._own.temperature_eofs], humidity[:, : self._own.humidity_eofs])
         skin = analysis.scales[SKIN_PART]
         return eof_retrieval.refine(problem, guess, model, sample.observed, eofs, skin, self._rules), analysis
+
+
+def usable_roles(roles: tuple[str, ...], has: Callable[[str], bool]) -> tuple[str, ...]:
+    """Return the roles that an image has; all of them if too few are left, so that every field shows as missing."""
+    left = tuple(filter(has, roles))
+    return left if "window" in left and {"upper_vapour", "lower_vapour", "split"} & set(left) else roles
+
+
+def ishai_sounder(settings: Settings, coefficients: Coefficients, has: Callable[[str], bool]) -> Sounder:
+    """Return iSHAI's sounder for an image, or GII's in its place if a channel of the regressions is missing."""
+    if not all(map(has, first_guess.ROLES)):
+        return GiiSounder(settings, coefficients, usable_roles(clear_retrieval.ROLES, has), settings.ishai)
+    if not has(first_guess.OZONE_ROLE):
+        settings = settings.model_copy(update={"ishai": settings.ishai.model_copy(update={"calculate_toz": False})})
+    return IshaiSounder(settings, coefficients, coefficients.ishai)
 
 
 def setting_of(sample: Sample, problem: ClearSky) -> first_guess.Setting:

@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from geosonde.inputs.instrument import instrument_on, load_instrument
+from geosonde.inputs.instrument import platform_with_code, platforms
 from geosonde.settings import Settings
 from geosonde.steps import SLOT_STEPS
 
@@ -46,7 +46,7 @@ class Slot(NamedTuple):
 
 def product_name(step: str, slot: Slot) -> str:
     """Return the name of a product's file."""
-    code = instrument_on(slot.platform).platforms[slot.platform].code
+    code = platforms()[slot.platform].code
     return f"{SLOT_STEPS[step].prefix}_{code}_{slot.region}_{slot.time:%Y%m%dT%H%M%S}Z.nc"
 
 
@@ -54,10 +54,9 @@ def parse_product_name(name: str) -> tuple[str, Slot] | None:
     """Return the step and the slot of a product's file, or None for any other name."""
     match = re.fullmatch(r"(.+)_([^_]+)_([^_]+)_(\d{8}T\d{6}Z)\.nc", name)
     steps = {step.prefix: key for key, step in SLOT_STEPS.items() if step.prefix}
-    platforms = load_instrument("seviri").platforms_by_code
-    if match and match[1] in steps and match[2] in platforms:
+    if match and match[1] in steps and (platform := platform_with_code(match[2])):
         with suppress(ValueError):
-            return steps[match[1]], Slot(platforms[match[2]], match[3], datetime.fromisoformat(match[4]))
+            return steps[match[1]], Slot(platform, match[3], datetime.fromisoformat(match[4]))
     return None
 
 
@@ -118,3 +117,8 @@ class Outcome:
     summary: str = ""
     degradation: list[str] = field(default_factory=list)  # what this step found lacking, in words
     details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_skipped(self) -> bool:
+        """Whether there was nothing to do. The summary then says why."""
+        return bool(self.details.get("skipped"))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geosonde.inputs.instrument import role_of
 from geosonde.inputs.store import read_store
 from geosonde.outputs.retrievals import toz_variables
 from geosonde.physics import cloudy_retrieval, derived, estimation
@@ -15,7 +16,7 @@ from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.gii import FOR_TOZ
 from geosonde.steps.results import Results
-from geosonde.steps.sounders import observation_variance, ozone_is_believable, withhold
+from geosonde.steps.sounders import observation_variance, ozone_is_believable, with_rough_ozone, withhold
 from geosonde.steps.task import Outcome, SlotTask
 
 
@@ -27,7 +28,8 @@ def run(task: SlotTask) -> Outcome:
     results = Results(grid.shape)
     results.status[:], results.clear_fraction[:] = clear["all_status"], clear["clear_fraction"]
     withheld = (clear["status"] == Status.RETRIEVED) & np.isnan(clear["toz"])
-    status = np.where(withheld, np.uint8(Status.IMPLAUSIBLE), clear["status"])
+    cause = Status.IMPLAUSIBLE if context.scene.has("ozone") else Status.IMAGE_MISSING
+    status = np.where(withheld, np.uint8(cause), clear["status"])
     results.add(clear["numbers"], {name: clear[name] for name in FOR_TOZ} | {"status": status})
     if task.settings.toz.over_cloud:
         context.in_strips(_OverCloud(context, results).retrieve, grid.rows, strip_height(grid.columns))
@@ -42,12 +44,13 @@ class _OverCloud:
         self._context, self._results, settings = context, results, context.settings
         self._mask = read_store(context.task.store("cma"))[1]
         fitted = context.channels(cloudy_retrieval.ROLES)
-        judged = settings.toz.residual_channels or fitted
+        judged = context.channels([role_of(name) for name in settings.toz.residual_channels]) or fitted
         self._channels = channels = tuple(dict.fromkeys(fitted + judged))
         self._judged = np.array([channels.index(name) for name in judged])
         self._roles = [context.scene.instrument.channels[name].role for name in channels]
         emissivity = [settings.toz.cloud_emissivity.get(name, cloudy_retrieval.EMISSIVITY) for name in channels]
         errors = context.coefficients.errors.covariances
+        errors = with_rough_ozone(errors) if "ozone" in context.forecast.substitutes else errors
         self._assumptions = Assumptions(context.model.select(channels), errors, np.array(emissivity))
         residuals = settings.toz.stop_residual, settings.toz.max_residual
         self._rules = estimation.Rules(*residuals, settings.gii.min_iterations, settings.gii.max_iterations)

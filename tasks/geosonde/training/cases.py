@@ -78,7 +78,9 @@ def draw_places(
     """Return places in a field's grid, each seen from a satellite of its own, as densely as an image has them."""
     grid, tries = field.steps[0].grid, 40 * count
     y = random.uniform(grid.south, grid.y[-1], tries)
-    latitude, longitude = grid.to_earth(y, grid.west + random.uniform(0, grid.x_step * (grid.columns - (not grid.wraps)), tries))
+    latitude, longitude = grid.to_earth(
+        y, grid.west + random.uniform(0, grid.x_step * (grid.columns - (not grid.wraps)), tries)
+    )
     zenith = angles.viewing_zenith(latitude, random.uniform(0, 80, tries), (0, 0, _ORBIT))
     density = np.cos(np.radians(y * grid.is_angular)) * np.cos(np.radians(zenith)) * (zenith <= max_zenith)
     if not density.any():

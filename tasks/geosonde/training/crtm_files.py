@@ -1,12 +1,14 @@
 """Readers for CRTM 2.3's binary coefficient files: big-endian Fortran sequential records."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.io import FortranEOFError, FortranFile
 
 from geosonde.errors import InputError
+from geosonde.inputs.instrument import instrument_on
 from geosonde.physics.constants import Array
 
 _MAGIC = 123456789
@@ -29,6 +31,12 @@ class Odps(NamedTuple):
     line_predictors: list[Array]  # [channel], counted from 0
     absorber_space: Array  # alpha, a1, a2
 
+    def select(self, channels: Sequence[int]) -> "Odps":
+        """Return the model of some of its channels."""
+        names = "regressions", "line_polynomials", "line_predictors"
+        lists: dict[str, Any] = {name: [getattr(self, name)[index] for index in channels] for name in names}
+        return self._replace(bands=self.bands[list(channels)], **lists)
+
 
 class SeaEmissivity(NamedTuple):
     """Wu and Smith's (1997) rough-sea emissivity."""
@@ -37,6 +45,15 @@ class SeaEmissivity(NamedTuple):
     wavenumber: Array  # cm-1
     wind: Array  # m s-1
     emissivity: Array  # (wind, wavenumber, angle)
+
+
+def read_teacher(sources: Path, platform: str, every_channel: bool = False) -> Odps:
+    """Return a satellite's teacher, for the thermal channels that we use or for all that it has."""
+    instrument = instrument_on(platform)
+    if not (sensor := instrument.platforms[platform].teacher):
+        raise InputError(f"{platform} has no teacher, so there are no radiances to judge it by; try Meteosat-10")
+    odps, numbers = read_odps(sources / "rtm/crtm", sensor), [instrument.channels[n].number for n in instrument.thermal]
+    return odps if every_channel else odps.select([number - numbers[0] for number in numbers])
 
 
 def read_odps(folder: Path, sensor: str) -> Odps:

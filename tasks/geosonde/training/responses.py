@@ -1,13 +1,17 @@
 """Spectral response functions, and what follows from them."""
 
+import csv
 from pathlib import Path
 from typing import NamedTuple
 
 import h5py
 import numpy as np
 
+from geosonde.inputs.instrument import instrument_on
 from geosonde.physics.constants import Array
 from geosonde.physics.planck import C1, C2
+
+_SEVIRI_BANDS = "IR3.9", "IR6.2", "IR7.3", "IR8.7", "IR9.7", "IR10.8", "IR12.0", "IR13.4"
 
 
 class Response(NamedTuple):
@@ -30,11 +34,19 @@ class Response(NamedTuple):
 
 
 def read_responses(sources: Path, platform: str) -> list[Response]:
-    """Return SEVIRI's thermal responses, by wavelength, from pyspectral's file."""
-    responses = []
-    with h5py.File(sources / f"rtm/srf/rsr_seviri_{platform}.h5") as file:
-        for band in ("IR3.9", "IR6.2", "IR7.3", "IR8.7", "IR9.7", "IR10.8", "IR12.0", "IR13.4"):
-            wavenumber = 1e4 / file[band]["wavelength"][:].astype(float)
-            weight = file[band]["response"][:] * np.abs(np.gradient(wavenumber))
-            responses.append(Response(wavenumber, weight / weight.sum()))
-    return responses
+    """Return the responses of a satellite's thermal channels, by wavelength."""
+    instrument, folder = instrument_on(platform), sources / "rtm/srf"
+    if instrument.name == "fci":
+        with (folder / "fci_mtg-i1_ir_thinned.csv").open(encoding="utf-8") as text:
+            table = np.array(list(csv.reader(text))[2:])
+        return [_response(*table[table[:, 0] == name, 1:].astype(float).T) for name in dict.fromkeys(table[:, 0])]
+    bands = [f"ch{instrument.channels[name].number}" for name in instrument.thermal]
+    with h5py.File(folder / f"rsr_{instrument.name}_{platform}.h5") as file:  # pyspectral's
+        names = _SEVIRI_BANDS if instrument.name == "seviri" else bands
+        return [_response(file[name]["wavelength"][:].astype(float), file[name]["response"][:]) for name in names]
+
+
+def _response(micrometres: Array, response: Array) -> Response:
+    wavenumber = 1e4 / micrometres
+    weight = response * np.abs(np.gradient(wavenumber))
+    return Response(wavenumber, weight / weight.sum())

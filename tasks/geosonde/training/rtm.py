@@ -1,23 +1,24 @@
 """Fitting the fast model to the teacher."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from geosonde.inputs.fitted import load_model, model_file, save_fitted
-from geosonde.inputs.instrument import load_instrument
+from geosonde.inputs.instrument import instrument_on, platforms
 from geosonde.physics import rtm
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LAYERS, OZONE, OZONE_PPMV, TEMPERATURE, Array
 from geosonde.physics.vertical import interpolation_matrix, value_at
 from geosonde.training import profiles, teacher
-from geosonde.training.crtm_files import Odps, read_odps
+from geosonde.training.blends import BLENDS, blend_weights
+from geosonde.training.crtm_files import Odps, read_teacher
 from geosonde.training.responses import read_responses
 
 SEED = 20200906
 _CREDIT = "Fitted to the ODPS coefficients of JCSDA's CRTM 2.3 (CC0), on NOAA GFS, CIMSS, UMBC and ECMWF profiles."
-_BLEND_NOTE = "approximate: blended from the coefficients of Meteosat-8, -9 and -10 with weights fitted in LOWTRAN 7"
 _PER_FORECAST, _COPIES_OF_DIVERSE = 3000, 25
 _RIDGE = 1e-9
 _LAST_TAUGHT_ZENITH = 65.0
@@ -48,12 +49,25 @@ class Fit(NamedTuple):
     errors: dict[str, float]  # K rms against the teacher on held-out profiles; empty where there is no teacher
 
 
-def train_rtm(sources: Path, out: Path) -> Iterator[Fit]:
-    """Fit and write the coefficients of each SEVIRI."""
-    instrument, random = load_instrument("seviri"), np.random.default_rng(SEED)
-    taught = {name: platform.teacher for name, platform in instrument.platforms.items() if platform.teacher}
-    teachers = {name: read_odps(sources / "rtm/crtm", sensor) for name, sensor in taught.items()}
-    values = _within_range(_training_profiles(sources, random), teachers["Meteosat-10"])
+class _Lesson(NamedTuple):
+    """What a teacher says of the training profiles."""
+
+    depth: Array  # (profile, channel, level), slant, to space
+    bands: Array
+    has_ozone: list[bool]
+    approximation: str = ""
+    credit: str = _CREDIT
+
+
+def train_rtm(
+    sources: Path, out: Path, names: Sequence[str] = (), rttov: Callable[[str], rtm.FastModel] | None = None
+) -> Iterator[Fit]:
+    """Fit and write the coefficients of some satellites; by default of all that do not borrow another's.
+
+    The teacher is CRTM, or the model that `rttov` gives for a satellite.
+    """
+    random = np.random.default_rng(SEED)
+    values = _within_range(_training_profiles(sources, random), read_teacher(sources, "Meteosat-10"))
     # Most paths lie where the teacher was itself fitted; the rest keep the model sane out to the limb.
     slant = random.random(len(values)) < 0.15
     secant = np.where(slant, 2.4 * 4.8 ** random.random(len(values)), random.uniform(1, 2.4, len(values)))
@@ -61,30 +75,50 @@ def train_rtm(sources: Path, out: Path) -> Iterator[Fit]:
 
     means = values @ teacher.layer_averaging(LEVELS, LEVELS)
     reference = means.mean(axis=0)
-    predictors = rtm.predictors(_EXPONENTS, reference, means, zenith)
-    depths = {name: _depth_to_space(odps, values, zenith) for name, odps in teachers.items()}
-    held_out = held_out_profiles(sources)
-    for name in instrument.platforms:
-        if name in teachers:
-            depth, bands = depths[name], teachers[name].bands
+    predictors, held_out = rtm.predictors(_EXPONENTS, reference, means, zenith), held_out_profiles(sources)
+
+    @cache
+    def taught(name: str, every_channel: bool) -> _Lesson:
+        odps = read_teacher(sources, name, every_channel)
+        has_ozone = [len(parts[3]) > 0 for parts in odps.regressions]
+        return _Lesson(_depth_to_space(odps, values, zenith), odps.bands, has_ozone)
+
+    for name in names or [name for name, platform in platforms().items() if rttov or not platform.like]:
+        judge: Odps | rtm.FastModel | None = None
+        if rttov:
+            lesson = _from_back_end(judge := rttov(name), values, zenith)
+        elif name in BLENDS:
+            lesson = _blended(sources, name, partial(taught, every_channel=True))
         else:
-            weights = blend_weights(sources)
-            depth = np.einsum("tc,tpcl->pcl", weights, np.stack(list(depths.values())))
-            bands = np.array([response.planck_constants() for response in read_responses(sources, name)])
-        has_ozone = [len(parts[3]) > 0 for parts in teachers["Meteosat-10"].regressions]
+            judge, lesson = read_teacher(sources, name), taught(name, every_channel=False)
         save_fitted(
             model_file(out, name),
-            _CREDIT,
-            approximation="" if name in teachers else _BLEND_NOTE,
-            channels=instrument.thermal,
-            bands=bands,
+            lesson.credit,
+            approximation=lesson.approximation,
+            channels=instrument_on(name).thermal,
+            bands=lesson.bands,
             reference=reference,
             ozone_limits=np.stack([values[:, OZONE].min(axis=0), values[:, OZONE].max(axis=0)]),
             exponents=_EXPONENTS,
-            coefficients=_regress(predictors, depth, np.minimum(2.4 / secant, 1) ** 4, has_ozone),
+            coefficients=_regress(predictors, lesson.depth, np.minimum(2.4 / secant, 1) ** 4, lesson.has_ozone),
         )
-        errors = rms_errors(load_model(name, out), teachers[name], held_out) if name in teachers else {}
-        yield Fit(name, model_file(out, name), errors)
+        yield Fit(name, model_file(out, name), rms_errors(load_model(name, out), judge, held_out) if judge else {})
+
+
+def _blended(sources: Path, name: str, taught: Callable[[str], _Lesson]) -> _Lesson:
+    depths, has_ozone = [], []
+    for members, weights in zip(BLENDS[name].members, blend_weights(sources, name)[0], strict=True):
+        depths.append(np.stack([taught(each).depth[:, channel] for each, channel in members], axis=-1) @ weights)
+        has_ozone.append(any(taught(each).has_ozone[channel] for each, channel in members))
+    bands = np.array([response.planck_constants() for response in read_responses(sources, name)])
+    return _Lesson(np.stack(depths, axis=1), bands, has_ozone, BLENDS[name].note)
+
+
+def _from_back_end(model: rtm.FastModel, values: Array, zenith: Array) -> _Lesson:
+    floor, skin = np.full(len(values), LEVELS[-1]), values[:, TEMPERATURE, -1]
+    layers = rtm.simulate(model, values, floor, skin, np.ones(1), zenith, layers=True).optical_depth
+    depth = np.pad(np.cumsum(layers, axis=-1, dtype=float), [(0, 0), (0, 0), (1, 0)])
+    return _Lesson(depth, model.bands, [True] * len(model.channels), credit=f"Fitted to {model.name}.")
 
 
 def held_out_profiles(sources: Path) -> profiles.Profiles:
@@ -96,7 +130,10 @@ def held_out_profiles(sources: Path) -> profiles.Profiles:
 
 
 def rms_errors(
-    model: rtm.FastModel, odps: Odps, cases: profiles.Profiles, angles: tuple[float, ...] = (0, 25, 45, 55, 65)
+    model: rtm.FastModel,
+    judge: Odps | rtm.FastModel,
+    cases: profiles.Profiles,
+    angles: tuple[float, ...] = (0, 25, 45, 55, 65),
 ) -> dict[str, float]:
     """Return each channel's rms difference from the teacher (K), over these zenith angles (degrees)."""
     values, surface_pressure = cases
@@ -106,18 +143,11 @@ def rms_errors(
     for angle in angles:
         arguments = values, surface_pressure, skin, emissivity, np.full(len(values), float(angle))
         fast = rtm.simulate(model, *arguments).brightness_temperature
-        differences.append(fast - teacher.simulate_levels(odps, LEVELS, *arguments))
+        if isinstance(judge, Odps):
+            differences.append(fast - teacher.simulate_levels(judge, LEVELS, *arguments))
+        else:
+            differences.append(fast - rtm.simulate(judge, *arguments).brightness_temperature)
     return dict(zip(model.channels, np.sqrt(np.mean(np.square(differences), axis=(0, 1))).tolist(), strict=True))
-
-
-def blend_weights(sources: Path) -> Array:
-    """Return the (3, channel) weights, summing to 1, that make Meteosat-11 of -8, -9 and -10 in LOWTRAN's spectra."""
-    with np.load(sources / "rtm/reference/lowtran7_ecmwf80.npz") as spectra:
-        eight, nine, eleven = (spectra[f"bt_m{number}"] - spectra["bt_m10"] for number in (8, 9, 11))
-    design = np.stack([eight, nine], axis=-1).transpose(1, 0, 2)
-    normal = design.transpose(0, 2, 1) @ design + 0.01 * np.eye(2)  # the three are nearly alike
-    weights = np.linalg.solve(normal, design.transpose(0, 2, 1) @ eleven.T[..., None])[..., 0].T
-    return np.vstack([weights, 1 - weights.sum(axis=0)])
 
 
 def _training_profiles(sources: Path, random: np.random.Generator) -> Array:

@@ -8,11 +8,12 @@ from PIL import Image
 
 from geosonde.errors import InputError
 from geosonde.inputs.fitted import save_fitted
-from geosonde.inputs.instrument import load_instrument
+from geosonde.inputs.instrument import instrument_on
 from geosonde.physics import emissivity
 from geosonde.training.crtm_files import read_sea_emissivity
 from geosonde.training.responses import read_responses
 
+STANDING_FOR_INSTRUMENTS = "Meteosat-10", "Meteosat-12", "GOES-16", "Himawari-8"
 _WIND = 7.0  # m s-1, the ocean's mean
 # Our own choice: pure sand is darker at 8.7 µm than most desert, so barren ground is sand mixed with grass.
 _SAND_IN_BARREN = 0.6
@@ -20,9 +21,9 @@ _URBAN, _WATER_SPECTRUM = 13, 17
 _ELEVATION_STEP = 10  # m, about 1 hPa
 
 
-def train_emissivity(sources: Path, out: Path) -> Path:
-    """Write the band emissivities of water and of each land cover, and return the file's path."""
-    responses = read_responses(sources, "Meteosat-10")
+def train_emissivity(sources: Path, out: Path, platform: str = "Meteosat-10") -> Path:
+    """Write the band emissivities of water and of each land cover for a satellite's instrument; return the path."""
+    responses, instrument = read_responses(sources, platform), instrument_on(platform)
     sea = read_sea_emissivity(sources / "rtm/crtm/WuSmith.IRwater.EmisCoeff.bin")
     by_angle = sea.emissivity[np.abs(sea.wind - _WIND).argmin()].T
     water = [[response.average(sea.wavenumber, spectrum) for response in responses] for spectrum in by_angle]
@@ -34,11 +35,11 @@ def train_emissivity(sources: Path, out: Path) -> Path:
     land[emissivity.BARREN] = land[emissivity.GRASS] + _SAND_IN_BARREN * sand
     land[_URBAN] = land[emissivity.GRASS]  # the source makes towns black bodies
 
-    path = out / "emissivity_seviri.npz"
+    path = out / f"emissivity_{instrument.name}.npz"
     save_fitted(
         path,
         "Fitted to Wu and Smith (1997), from CRTM, and to the spectra of Huang et al. (2016) and the ASTER library.",
-        channels=load_instrument("seviri").thermal,
+        channels=instrument.thermal,
         water=np.linalg.lstsq(emissivity.water_terms(sea.angle), np.array(water))[0],
         land=land,
         sand=sand,

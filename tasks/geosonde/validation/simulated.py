@@ -5,18 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from geosonde.errors import InputError
-from geosonde.inputs.fitted import Coefficients
 from geosonde.inputs.forecast import Background
-from geosonde.inputs.instrument import instrument_on
 from geosonde.inputs.terrain import Terrain
 from geosonde.physics import derived
 from geosonde.physics.constants import LEVELS, Array
 from geosonde.physics.emissivity import SEA
 from geosonde.settings import Settings
+from geosonde.steps.context import coefficients_for
 from geosonde.steps.sounders import GiiSounder, IshaiSounder
 from geosonde.training import cases, profiles, teacher
-from geosonde.training.crtm_files import read_odps
+from geosonde.training.crtm_files import read_teacher
 from geosonde.validation.report import Report
 from geosonde.validation.scores import ZENITH_BANDS, Matches
 
@@ -29,10 +27,7 @@ def validate_simulated(
 ) -> Report:
     """Return both methods' results on `count` clear fields, drawn from a GRIB file's first step."""
     path, random = field or sources / "nwp/forecasts" / profiles.HELD_OUT_FORECAST, np.random.default_rng(SEED)
-    sensor = instrument_on(platform).platforms[platform].teacher
-    if not sensor:
-        raise InputError(f"{platform} has no teacher, so there are no radiances to judge it by; try Meteosat-10")
-    odps = read_odps(sources / "rtm/crtm", sensor)
+    odps = read_teacher(sources, platform)
     with tempfile.TemporaryDirectory() as work:
         truth = cases.read_fields(path, settings, Path(work))[0]
         drawn = cases.displaced(truth, cases.draw_places(truth, Terrain(), count, ZENITH_BANDS[-1][1], random), random)
@@ -43,7 +38,7 @@ def validate_simulated(
         return teacher.simulate_levels(odps, LEVELS, columns.profiles.astype(float), *columns[1:], emissivity, zenith)
 
     observed, true = cases.observe(drawn, platform, radiances, random), derived.derive(*drawn.truth)
-    files = Coefficients(platform, settings.paths.coefficients, settings.paths.background_errors)
+    files = coefficients_for(platform, settings)
     sounders = {"GII": GiiSounder(settings, files), "iSHAI": IshaiSounder(settings, files, files.ishai)}
     where = drawn.places.cover != SEA, drawn.places.zenith
     methods = {
