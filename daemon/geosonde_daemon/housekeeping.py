@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from geosonde.inputs.satellite_files import parse_name
 from geosonde.settings import Settings
-from geosonde.steps.task import parse_product_name
+from geosonde.steps.task import time_of_export
 from geosonde_daemon import archive, forecasts
 from geosonde_daemon.folders import Folders, is_held
 from geosonde_daemon.ledger import Ledger
@@ -144,9 +144,9 @@ class Housekeeping:
         self._remove(item)
 
     def _retire_product(self, item: Item) -> None:
-        product = parse_product_name(item.path.name)
-        if product and self.settings.archive.products and item.path.is_file():
-            self._archive(item, product[1].time, archive.PRODUCTS)
+        time = time_of_export(item.path.name)
+        if time and self.settings.archive.products and item.path.is_file():
+            self._archive(item, time, archive.PRODUCTS)
         self._remove(item)
 
     def _archive(self, item: Item, day: date, kind: str) -> None:

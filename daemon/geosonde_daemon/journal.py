@@ -106,7 +106,8 @@ class Journal:
         if (job.state, job.finished) != (old.state, old.finished):
             for observer in self._observers:
                 observer.job_changed(key, job, result)
-                self._followups += observer.followups(key, job) if job.state is State.DONE else []
+                # A job that only rebuilds its stored work has had its follow-ups.
+                self._followups += observer.followups(key, job) if job.state is State.DONE and not old.outcome else []
 
     def saw(self, path: str, entry: Entry | None) -> None:
         """Pass on that a file has changed."""

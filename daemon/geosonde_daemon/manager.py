@@ -11,8 +11,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from geosonde.settings import Settings
+from geosonde.steps import SLOT_STEPS
 from geosonde.steps.task import ForecastTask, Piece, Slot, SlotTask, Task
-from geosonde_daemon import forecasts, planner
+from geosonde_daemon import earlier, forecasts, planner
 from geosonde_daemon.deliveries import Deliveries, Holding, Image
 from geosonde_daemon.executors import Executor
 from geosonde_daemon.gatherings import Gatherings
@@ -34,6 +35,7 @@ class Workplace:
     salt: str = ""
     period: tuple[datetime, datetime] | None = None  # forecast steps valid outside it are not wanted
     bias_history: Path | None = None
+    first_slot: datetime | None = None  # images before it only serve the winds of later ones
 
 
 class Manager:
@@ -108,6 +110,9 @@ class Manager:
             stores = {step.name for step in self.stores if abs(step.valid - slot.time) <= self.settings.nwp.reach}
             stores.update(record.forecast if record else ())
             paths.update(str(self._place.work / "nwp" / name) for name in stores)
+            image, feed = (slot.platform, slot.time), record.feed if record else ""
+            for time, is_there in earlier.neighbours(self.deliveries, image, feed, -1):
+                paths.update(self.deliveries.by_image[slot.platform, time].entries if is_there else ())
             paths.update([str(slot.folder(self._place.work))], delivery.entries if delivery else ())
         return frozenset(paths)
 
@@ -122,10 +127,28 @@ class Manager:
 
     def _consider(self, image: Image) -> None:
         delivery = self.deliveries.by_image.get(image)
-        for region in self.settings.regions_of(delivery.feed) if delivery and delivery.feed else ():
-            self._slots.add(Slot(image[0], region, image[1]))
+        if delivery and delivery.feed and image[1] >= (self._place.first_slot or image[1]):
+            for region in self.settings.regions_of(delivery.feed):
+                self._slots.add(slot := Slot(image[0], region, image[1]))
+                self._consider_later(slot, delivery.feed)
         for region in self.settings.regions:
             self._holdings.pop(Slot(image[0], region, image[1]), None)
+
+    def _consider_later(self, slot: Slot, feed: str) -> None:
+        """Plan again the slots whose winds may have lacked this one."""
+        later = earlier.neighbours(self.deliveries, (slot.platform, slot.time), feed, 1)
+        self._slots.update(slot._replace(time=time) for time, is_there in later if is_there)
+
+    def _earlier(self, slot: Slot, feed: str) -> earlier.Earlier:
+        def settled(other: Slot) -> Holding | None:
+            area = self.settings.regions[other.region].area
+            holding = self._holdings.get(other) or self.deliveries.holding((other.platform, other.time), area)
+            if holding and holding.missing and not self._place.final:
+                record = self.journal.slot(other)
+                return holding if record and planner.inputs_are_fixed(record) else None
+            return holding
+
+        return earlier.gather(self.deliveries, slot, feed, settled)
 
     def _take_result(self, key: JobKey, result: Result, facts: Facts) -> None:
         job = self.journal.job(key)
@@ -134,6 +157,8 @@ class Manager:
         else:
             job = planner.faulted(job, result.fault or Fault.CRASH, result.message, self.settings.processing, facts)
         self.journal.set_job(key, job, result)
+        if key.step == "scene" and isinstance(key.subject, Slot) and (made := self.journal.slot(key.subject)):
+            self._consider_later(key.subject, made.feed)
         if result.fault is Fault.LOST_WORK and isinstance(key.subject, Slot):
             self._must_scan, record = True, self.journal.slot(key.subject)
             if record and job.state is State.WAITING:
@@ -221,6 +246,10 @@ class Manager:
             plan = planner.Plan(planner.closed(record, State.SKIPPED, reason, facts.now) if unwanted else record)
         else:
             settings = self._settings_of(record.feed, slot.region)
+            if "amv" in settings.steps and (not record.state.is_final or planner.lacked_earlier(record)):
+                facts = facts._replace(earlier_missing=self._earlier(slot, record.feed).missing)
+                if record.state.is_final and delivery and not facts.earlier_missing:
+                    record, self._reopened = planner.resumed(record), True
             area, with_mask = settings.regions[slot.region].area, settings.cma.source == "external"
             if record.state.is_final:
                 holding = delivery.holding(record.segments, with_mask=with_mask) if delivery else None
@@ -260,4 +289,5 @@ class Manager:
         inputs = tuple(map(Path, record.files)), record.forecast, record.forecast_note
         settings = self._settings_of(record.feed, key.subject.region)
         folders = place.cache, place.export, place.bias_history
-        return SlotTask(settings, place.work, job.fingerprint, key.subject, *inputs, *folders)
+        before = self._earlier(key.subject, record.feed).files if SLOT_STEPS[key.step].earlier else ()
+        return SlotTask(settings, place.work, job.fingerprint, key.subject, *inputs, *folders, before)

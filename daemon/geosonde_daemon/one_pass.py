@@ -83,6 +83,7 @@ class Report(Observer):
             names += [Path(path).name for outcome in made for path in outcome.files]
             errors += [f"{slot}: {record.reason}"] * (record.state is State.FAILED)
             warnings += [f"{slot}: skipped: {record.reason}"] * (record.state is State.SKIPPED)
+            warnings += [f"{slot}: no {step}: {job.reason}" for step, job in record.skipped.items()]
             warnings += [f"{slot}: degraded: {'; '.join(record.degradation)}"] * bool(record.degradation)
         for line in [*(f"warning: {line}" for line in warnings), *(f"error: {line}" for line in errors)]:
             print(line, file=sys.stderr)

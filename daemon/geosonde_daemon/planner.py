@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from geosonde import __version__
 from geosonde.settings import Processing, Settings
-from geosonde.steps import SLOT_STEPS
-from geosonde.steps.task import Outcome, Slot
+from geosonde.steps import SLOT_STEPS, steps_for
+from geosonde.steps.task import CLIMATOLOGY, Outcome, Slot
 from geosonde_daemon import forecasts
 from geosonde_daemon.deliveries import Holding
 from geosonde_daemon.forecasts import StoredStep
@@ -31,6 +31,7 @@ class Facts(NamedTuple):
     forecasts_pending: bool = False  # forecast files have come that are not remapped yet
     final: bool = False  # nothing more will arrive, so nothing is waited for
     salt: str = ""  # goes into every fingerprint, so that a deliberate repeat replaces its products
+    earlier_missing: str = ""  # which of the images before the slot that is being planned are not there, in words
 
 
 class Plan(NamedTuple):
@@ -49,7 +50,9 @@ def plan_slot(slot: Slot, record: SlotRecord, holding: Holding | None, settings:
         if holding.missing and facts.now.monotonic < (due := holding.changed + settings.satellite.timeout_seconds):
             return Plan(record, wake_at=due)
         record = SlotRecord(record.feed)
-    if not inputs_are_fixed(record):
+    if holding and _can_resume(record, holding, facts):
+        record = replace(record, files=holding.files)
+    elif not inputs_are_fixed(record):
         plan = _gather_inputs(slot, record, holding, settings, facts)
         if not plan.ready:
             return plan
@@ -123,6 +126,19 @@ def from_the_start(record: SlotRecord) -> SlotRecord:
     return replace(record, jobs=jobs)
 
 
+def lacked_earlier(record: SlotRecord) -> list[str]:
+    """Return the steps of a finished slot that were skipped only for want of earlier images."""
+    skipped = (step for step, job in record.jobs.items() if _was_never_tried(job))
+    return [step for step in skipped if record.state is State.DONE and step in SLOT_STEPS and SLOT_STEPS[step].earlier]
+
+
+def resumed(record: SlotRecord) -> SlotRecord:
+    """Return such a slot, open again for those steps and for the work that they need, which was not kept."""
+    steps = steps_for(lacked_earlier(record))
+    jobs = {step: replace(job, state=State.WAITING) for step, job in record.jobs.items() if step in steps}
+    return replace(record, state=State.WAITING, closed=None, jobs=record.jobs | jobs)
+
+
 def closed(record: SlotRecord, state: State, reason: str, now: Moment) -> SlotRecord:
     """Return a finished slot."""
     skipped = {step: Job(State.SKIPPED, reason) for step, job in record.jobs.items() if not job.state.is_final}
@@ -144,6 +160,13 @@ def has_more(record: SlotRecord, holding: Holding) -> bool:
     scene = record.jobs["scene"].outcome
     used = record.parts.keys() - set(scene.details.get("unusable", ()) if scene else ())
     return bool(changed - used) and used <= holding.parts.keys()
+
+
+def _can_resume(record: SlotRecord, holding: Holding, facts: Facts) -> bool:
+    """Return whether a slot that has been decoded before still has the same inputs, and so keeps its products."""
+    decoded = not inputs_are_fixed(record) and record.jobs.get("scene", Job()).outcome is not None
+    stored = {CLIMATOLOGY, *(step.name for step in facts.stores)} if decoded else set()
+    return decoded and holding.parts == record.parts and set(record.forecast) <= stored
 
 
 def _deserves_remake(record: SlotRecord, holding: Holding, settings: Settings) -> bool:
@@ -200,11 +223,13 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
         image = [record.parts, record.forecast, settings.satellite.calibration]
         inputs: Any = [jobs[need].fingerprint for need in needs] or image
         fingerprint = _fingerprint(facts.salt, step, inputs, own)
-        if job.fingerprint != fingerprint:
+        if job.fingerprint != fingerprint or (SLOT_STEPS[step].earlier and _was_never_tried(job)):
             job = Job(fingerprint=fingerprint)
         unmet = next((need for need in needs if jobs[need].state is not State.DONE), None)
         if unmet and jobs[unmet].state.is_final:
             job = replace(job, state=State.SKIPPED, reason=f"{unmet} {jobs[unmet].state}")
+        elif SLOT_STEPS[step].earlier and facts.earlier_missing and not unmet and job.state is State.WAITING:
+            job = replace(job, state=State.SKIPPED, reason=facts.earlier_missing, finished=facts.now.wall)
         elif not job.state.is_final and facts.now.monotonic >= job.retry_at:
             job = replace(job, reason=unmet or QUEUED)
         jobs[step] = job
@@ -219,6 +244,10 @@ def _advance(record: SlotRecord, settings: Settings, facts: Facts) -> Plan:
     step, job = unfinished[0]
     record = replace(record, state=State.WAITING, reason=job.reason)
     return Plan(record, ready=step) if job.reason == QUEUED else Plan(record, wake_at=job.retry_at)
+
+
+def _was_never_tried(job: Job) -> bool:
+    return job.state is State.SKIPPED and not job.outcome
 
 
 def _fingerprint(*inputs: Any) -> str:

@@ -108,6 +108,11 @@ class SlotRecord:
         return list(dict.fromkeys(filter(None, [*notes, self.forecast_note])))
 
     @property
+    def skipped(self) -> dict[str, Job]:
+        """The jobs that a slot was done without."""
+        return {step: job for step, job in self.jobs.items() if job.state is State.SKIPPED and self.state is State.DONE}
+
+    @property
     def products(self) -> dict[str, str]:
         """The path of each product that is made."""
         made = {step: job.outcome for step, job in self.jobs.items() if job.state is State.DONE}

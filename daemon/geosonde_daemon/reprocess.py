@@ -16,7 +16,7 @@ from uuid import uuid4
 from geosonde.errors import DamagedFileError, ServiceError, SettingsError
 from geosonde.inputs.satellite_files import parse_name
 from geosonde.settings import Settings
-from geosonde_daemon import archive
+from geosonde_daemon import archive, earlier
 from geosonde_daemon.folders import Folders, holding
 from geosonde_daemon.ledger import Ledger
 from geosonde_daemon.manager import Workplace
@@ -66,7 +66,8 @@ def reprocess(settings: Settings, period: Period, out: Path | None) -> int:
                 if not ledger.fact(f"{day}"):
                     report.say(f"{day}: day {number} of {len(days)}")
                     scanner, valid = _inputs_of(settings, folders, day, period, report)
-                    place = Workplace(work, folders.cache, export, True, f"{salt} {day}", valid, folders.bias)
+                    first = max(period[0], datetime.combine(day, time.min, UTC))
+                    place = Workplace(work, folders.cache, export, True, f"{salt} {day}", valid, folders.bias, first)
                     workers.run(place, scanner, ledger)
                     ledger.set_fact(f"{day}", "done")
                     for folder in ("nwp", "rtm"):
@@ -96,10 +97,10 @@ def _days_with_images(folders: Folders, period: Period) -> list[date]:
 
 
 def _archived(folders: Folders, day: date) -> list[Path]:
-    """Return the archive's folder of a day's images, then those of the forecast runs that may serve it."""
+    """Return the archive's folders of a day's images and the day before's, and of the runs that may serve it."""
     runs = archive.days(day - _OLDEST_RUN, day + timedelta(days=1))
     nwp = [archive.folder_of(folders.archive, run, archive.NWP) for run in runs]
-    return [archive.folder_of(folders.archive, day, archive.SATELLITE), *nwp]
+    return [*(archive.folder_of(folders.archive, each, archive.SATELLITE) for each in (day - timedelta(1), day)), *nwp]
 
 
 def _inputs_of(
@@ -111,7 +112,7 @@ def _inputs_of(
 
     def wanted(path: str) -> bool:
         name = parse_name(Path(path).name)
-        if path.endswith(archive.CHECKSUM) or (name and not first <= name.time <= last):
+        if path.endswith(archive.CHECKSUM) or (name and not first - earlier.LONGEST <= name.time <= last):
             return False
         try:
             if Path(path).is_relative_to(folders.archive):
@@ -135,7 +136,9 @@ def _tell_daemon(folders: Folders, report: Report) -> None:
             known = {slot: old for slot in made if (old := ledger.slot(slot)) and old.state.is_final}
             merged = {slot: replace(made[slot], jobs=old.jobs | made[slot].jobs) for slot, old in known.items()}
             whole = (
-                slot for slot, record in merged.items() if all(job.state is State.DONE for job in record.jobs.values())
+                slot
+                for slot, record in merged.items()
+                if all(job.state is State.DONE or step == "amv" for step, job in record.jobs.items())
             )
             ledger.save({slot: merged[slot] for slot in whole})
     except ServiceError as error:

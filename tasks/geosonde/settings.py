@@ -72,6 +72,8 @@ class _Overrides(_Section):
     gii: dict[str, Any] = {}
     toz: dict[str, Any] = {}
     ishai: dict[str, Any] = {}
+    amv: dict[str, Any] = {}
+    output: dict[str, Any] = {}
 
 
 class Region(Area, _Overrides):
@@ -230,6 +232,26 @@ class Toz(_Section):
     cloud_emissivity: dict[Channel, tuple[Number, Number, Number]] = {}
 
 
+class Amv(_Section):
+    """Winds."""
+
+    target_size: Whole = Field(24, ge=8, le=64, multiple_of=2)
+    spacing: Whole = Field(16, ge=4, le=256, multiple_of=2)
+    max_speed: Positive = Field(100.0, le=150)
+    max_zenith: Positive = Field(70.0, le=80)
+    window_contrast: Positive = 1.0
+    vapour_contrast: Positive = 0.7
+    min_correlation: Number = Field(0.7, ge=0, le=1)
+    min_quality: Number = Field(50.0, ge=0, le=100)
+
+
+class Output(_Section):
+    """The forms that products take besides netCDF."""
+
+    bufr: bool = True
+    centre: Whole = Field(255, ge=0, le=255)
+
+
 class BiasCorrection(_Section):
     """The correction that the daemon learns from clear sea."""
 
@@ -330,6 +352,8 @@ class Settings(_Section):
     gii: Gii = Gii()
     toz: Toz = Toz()
     ishai: Ishai = Ishai()
+    amv: Amv = Amv()
+    output: Output = Output()
     bias: dict[Platform, dict[Channel, Annotated[Number, Field(ge=-10, le=10)]]] = {}
     bias_correction: BiasCorrection = BiasCorrection()
     archive: Archive = Archive()

@@ -36,8 +36,8 @@ def box(first, last, step=0.5):
     return counts | corners | dict.fromkeys(_STEPS, step) | {"jScansPositively": int(last[0] > first[0])}
 
 
-_PLANE = {"shapeOfTheEarth": 6, "Nx": 70, "Ny": 70, "jScansPositively": 1, "DxInMetres": 50000, "DyInMetres": 50000}
-_TURNED = {"LaDInDegrees": 60.0, "uvRelativeToGrid": 1}
+_PLANE = {"shapeOfTheEarth": 6, "Nx": 70, "Ny": 70, "jScansPositively": 1, "Dx": 50_000_000, "Dy": 50_000_000}
+_TURNED = {"LaDInDegrees": 60.0, "resolutionAndComponentFlags": 56}
 GRIDS = {
     "regular": ("regular_ll_sfc_grib2", box((56, 350), (40, 10))),
     "edition 1": ("regular_ll_sfc_grib2", box((56, 350), (40, 10))),
@@ -46,7 +46,7 @@ GRIDS = {
     "rotated": (
         "rotated_ll_sfc_grib2",
         box((-8, 330), (16, 356))
-        | {"latitudeOfSouthernPoleInDegrees": -40.0, "longitudeOfSouthernPoleInDegrees": 25.0, "uvRelativeToGrid": 1},
+        | {"latitudeOfSouthernPoleInDegrees": -40.0, "longitudeOfSouthernPoleInDegrees": 25.0, "resolutionAndComponentFlags": 56},
     ),
     "lambert": (
         "GRIB2",
@@ -75,7 +75,7 @@ def template(kind):
         eccodes.codes_set_values(handle, np.zeros(keys.get("Ni", 70) * keys.get("Nj", 70)))
     latitude, longitude = (eccodes.codes_get_array(handle, key) for key in ("latitudes", "longitudes"))
     longitude, turn = (longitude + 180) % 360 - 180, np.zeros(len(latitude))
-    if keys.get("uvRelativeToGrid"):
+    if keys.get("resolutionAndComponentFlags"):
         x, y = Proj("+proj=merc")(*(values.reshape(-1, keys.get("Ni", 70)) for values in (longitude, latitude)))
         turn = np.arctan2(np.gradient(y, axis=1), np.gradient(x, axis=1)).ravel()
     return handle, latitude, longitude, turn
@@ -122,9 +122,13 @@ def water(profiles, pressure, _):
 
 @pytest.mark.parametrize(("kind", "hybrid"), [*((kind, False) for kind in GRIDS), ("regular", True), ("rotated", True)])
 def test_every_grid_and_kind_of_level_gives_the_same_water_and_wind(tmp_path, kind, hybrid):
-    forecast = remap(tmp_path, deliver_as(tmp_path / "any name", kind, hybrid), area={"south": 40, "north": 56, "west": -10, "east": 10})
+    forecast = remap(
+        tmp_path,
+        deliver_as(tmp_path / "any name", kind, hybrid),
+        area={"south": 40, "north": 56, "west": -10, "east": 10},
+    )
     truth = water(*Weather().columns(*PLACES, RUN, *np.zeros((2, 225))))
-    assert truth.std() > 2
+    assert np.ptp(truth) > 5
     error = water(*sample(forecast, *PLACES)) - truth
     print(np.sqrt(np.mean(error**2)))
     assert np.sqrt(np.mean(error**2)) < 0.5  # so that any two agree within 1
@@ -150,7 +154,9 @@ def test_u_and_v_in_one_message_are_both_read(tmp_path):
     path = write(tmp_path / "a")
     with path.open("ab") as file:
         for level in (200, 300, 500, 700, 850, 1000):
-            u, v = (message(BOX, RUN, 0, each, level, np.full(25, value)) for each, value in zip((U, V), WIND, strict=True))
+            u, v = (
+                message(BOX, RUN, 0, each, level, np.full(25, value)) for each, value in zip((U, V), WIND, strict=True)
+            )
             start = 16
             while v[start + 4] != 4:
                 start += int.from_bytes(v[start : start + 4])

@@ -119,7 +119,9 @@ def test_init_makes_a_site_that_passes_check_and_never_overwrites(tmp_path):
 
 
 _TYPED = "# Météo\n[Processing]\nPRODUCTS = ['GII']\n[paths]\nexport = 'à exporter'\n[bias.meteosat-11]\nir_134 = 0.5\n"
-_TYPED += "[regions.Alpes]\nSouth = 43\nnorth = 48\nwest = 5\neast = 16\nGII = { Max_Zenith = 60 }\n[log]\nlevel = 'DEBUG'\n"
+_TYPED += (
+    "[regions.Alpes]\nSouth = 43\nnorth = 48\nwest = 5\neast = 16\nGII = { Max_Zenith = 60 }\n[log]\nlevel = 'DEBUG'\n"
+)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

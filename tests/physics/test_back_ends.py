@@ -115,7 +115,7 @@ def test_the_other_imagers_follow_their_teachers(platform):
 def test_blending_depths_gives_fci_the_blend_of_the_teachers_temperatures():
     """The weights are fitted to brightness temperatures, and applied to optical depths."""
     weights, errors = blend_weights(real(), "Meteosat-12")
-    assert errors.max() < 0.25
+    assert np.delete(errors, 2).max() < 0.25 < errors[2] < 1  # 7.3 µm is SEVIRI's alone
     taught = {
         name: simulate_levels(read_teacher(real(), name, every_channel=True), LEVELS, *CASES)
         for name in ("Meteosat-10", "Himawari-8")
@@ -123,5 +123,4 @@ def test_blending_depths_gives_fci_the_blend_of_the_teachers_temperatures():
     members = ([taught[name][:, channel] for name, channel in each] for each in BLENDS["Meteosat-12"].members)
     expected = np.stack([own @ np.array(each) for own, each in zip(weights, members, strict=True)], axis=1)
     difference = rtm.simulate(load_model("Meteosat-12"), *CASES).brightness_temperature - expected
-    print(difference.mean(axis=0), difference.std(axis=0))
     assert np.sqrt(np.mean(difference**2, axis=0)).max() < 0.3

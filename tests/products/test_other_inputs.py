@@ -24,8 +24,7 @@ from geosonde.steps.radiances import Radiances
 from geosonde.steps.task import Slot, SlotTask
 from geosonde.training.cases import read_fields
 from tests.support.data import real
-from tests.support.site import AREA, REGION, at, geosonde
-
+from tests.support.site import AREA, REGION, geosonde
 
 
 def process(folder, files, products, *settings):
@@ -65,7 +64,10 @@ def test_gsics_is_used_where_it_is_sound_and_the_product_says_where(tmp_path, su
     def change(record):
         radiometric = record["RadiometricProcessing"]
         gains = radiometric["MPEFCalFeedback"]["GSICSCalCoeff"]
-        gains[:], radiometric["MPEFCalFeedback"]["GSICSOffsetCount"] = radiometric["Level15ImageCalibration"]["CalSlope"], -51
+        gains[:], radiometric["MPEFCalFeedback"]["GSICSOffsetCount"] = (
+            radiometric["Level15ImageCalibration"]["CalSlope"],
+            -51,
+        )
         gains[8] *= 1.01
         gains[4], gains[10] = np.inf, 0
 
@@ -91,7 +93,8 @@ def test_each_kind_of_radiance_gets_its_own_conversion_and_a_channel_with_none_i
 
 
 @pytest.mark.parametrize(
-    ("pattern", "reader", "name", "cloudy"), [("*CMA*", "nwcsaf-geo", "cma", 1), ("*CLM*", "seviri_l2_grib", "cloud_mask", 2)]
+    ("pattern", "reader", "name", "cloudy"),
+    [("*CMA*", "nwcsaf-geo", "cma", 1), ("*CLM*", "seviri_l2_grib", "cloud_mask", 2)],
 )
 def test_operational_masks_are_placed_as_satpy_places_them(pattern, reader, name, cloudy):
     path = next(real("satellite/products").glob(pattern))
@@ -162,7 +165,9 @@ def test_the_rtm_product_holds_what_the_document_lists(tmp_path, supply):
     cloud = planck.brightness_temperature(model.bands[5], point.overcast.values[5, 32])
     assert cloud == pytest.approx(background.profiles[0, 0, 32], abs=0.3)  # little absorbs above 300 hPa
     assert (point.ntcc[:, 0] == 1).all()
-    np.testing.assert_allclose(point.ntc.values[:, 1:] @ np.diff(np.log(data.level)), 1 - ground / point.clear, atol=2e-3)
+    np.testing.assert_allclose(
+        point.ntc.values[:, 1:] @ np.diff(np.log(data.level)), 1 - ground / point.clear, atol=2e-3
+    )
     assert 250 < data.level[point.ntc[1].argmax("level")] < data.level[point.ntc[2].argmax("level")] < 750
 
 

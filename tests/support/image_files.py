@@ -17,7 +17,9 @@ from tests.support.data import real
 
 _FCI_ANGLE, _ABI_ANGLE = 5.58871526031607e-05, 5.6e-05
 _FCI_STEP, _ABI_STEP = _FCI_ANGLE * 35786400, _ABI_ANGLE * 35786023
-FCI_DISC = ImageGrid(0.0, 35786400.0, 6378137.0, 6356752.314, -2784 * _FCI_STEP, 2784 * _FCI_STEP, _FCI_STEP, 5568, 5568)
+FCI_DISC = ImageGrid(
+    0.0, 35786400.0, 6378137.0, 6356752.314, -2784 * _FCI_STEP, 2784 * _FCI_STEP, _FCI_STEP, 5568, 5568
+)
 ABI_DISC = ImageGrid(
     -75.0, 35786023.0, 6378137.0, 6356752.314, -2712 * _ABI_STEP, 2712 * _ABI_STEP, _ABI_STEP, 5424, 5424, "x"
 )
@@ -46,7 +48,9 @@ def _put(group, name, values, dimensions=(), kind=None, **attributes):
     for dimension, size in zip(dimensions, values.shape, strict=True):
         if dimension not in group.dimensions:
             group.createDimension(dimension, size)
-    variable = group.createVariable(name, values.dtype, dimensions, "zlib", complevel=1, fill_value=attributes.pop("fill", None))
+    variable = group.createVariable(
+        name, values.dtype, dimensions, "zlib", complevel=1, fill_value=attributes.pop("fill", None)
+    )
     variable.set_auto_maskandscale(False)
     variable.setncatts(attributes)
     variable[...] = values
@@ -66,7 +70,13 @@ def write_fci(folder, time, window, images, chunks):
                 _put(file.createGroup("state/platform"), key, [value], ("index",))
             _put(file.createGroup("state/celestial"), "earth_sun_distance", [149597870.7], ("index",))
             others = "subsolar_latitude", "subsolar_longitude", "sun_satellite_distance"
-            for key in ("index", "time", "data/swath_direction", "data/swath_number", *map("state/celestial/".__add__, others)):
+            for key in (
+                "index",
+                "time",
+                "data/swath_direction",
+                "data/swath_number",
+                *map("state/celestial/".__add__, others),
+            ):
                 _put(file, key, [1], ("index",))
             mapping = FCI_DISC.grid_mapping | {"inverse_flattening": 298.257223563}
             _put(file.createGroup("data"), "mtg_geos_projection", 0, **mapping)
@@ -93,7 +103,10 @@ def _fci_channel(group, counts, gain, fine, before):
     conversion = {"coefficient_wavenumber": _WAVENUMBER, "coefficient_a": 1.0, "coefficient_b": 0.0}
     for key, value in (conversion | {"constant_c1": planck.C1, "constant_c2": planck.C2}).items():
         numbers[f"radiance_to_bt_conversion_{key}"] = np.float32(value)
-    numbers |= {"channel_effective_solar_irradiance": np.float32(100 * np.pi), "radiance_unit_conversion_coefficient": 1.0}
+    numbers |= {
+        "channel_effective_solar_irradiance": np.float32(100 * np.pi),
+        "radiance_unit_conversion_coefficient": 1.0,
+    }
     for key, value in numbers.items():
         _put(group, key, value)
 
@@ -109,7 +122,9 @@ def write_abi(folder, time, window, images):
             _put(file, "Rad", np.nan_to_num(counts, nan=16383), ("y", "x"), "i2", **packing)
             for axis, step in (("x", _ABI_ANGLE), ("y", -_ABI_ANGLE)):
                 metres = getattr(grid, axis)
-                _put(file, axis, range(len(metres)), (axis,), "i2", scale_factor=step, add_offset=metres[0] / grid.height)
+                _put(
+                    file, axis, range(len(metres)), (axis,), "i2", scale_factor=step, add_offset=metres[0] / grid.height
+                )
             _put(file, "goes_imager_projection", 0, **grid.grid_mapping)
             constants = {"fk1": planck.C1 * _WAVENUMBER**3, "fk2": planck.C2 * _WAVENUMBER, "bc1": 0.0, "bc2": 1.0}
             place = {"subpoint_lat": 0.0, "subpoint_lon": -75.2, "height": 35786.023}
@@ -133,7 +148,12 @@ def write_ahi(folder, time, window, images, segments):
     basic["observation_area"], basic["total_data_length"] = b"FLDK", 550 * 5500 * 2
     basic["observation_timeline"] = int(f"{time:%H%M}")
     basic["observation_start_time"] = basic["observation_end_time"] = 40587 + time.timestamp() / 86400
-    data["number_of_columns"], data["number_of_lines"], projection["COFF"], projection["LOFF"] = 5500, 550, 2750.5, 2750.5
+    data["number_of_columns"], data["number_of_lines"], projection["COFF"], projection["LOFF"] = (
+        5500,
+        550,
+        2750.5,
+        2750.5,
+    )
     for key, value in {"c0": 0, "c1": 1, "c2": 0}.items():
         infrared[f"{key}_rad2tb_conversion"] = value
     for channel in load_instrument("ahi").thermal:
@@ -162,7 +182,11 @@ def _seviri_counts(window, images, time):
 def write_native(folder, time, window, images):
     """Write Meteosat-10's archive file of just the window, whose width must be a multiple of four."""
     (counts, south, east), service = _seviri_counts(window, images, time), hrit_writer.Service()
-    (rows, columns), header, trailer = counts[9].shape, np.zeros(1, get_native_header(True)), np.zeros(1, native_trailer)
+    (rows, columns), header, trailer = (
+        counts[9].shape,
+        np.zeros(1, get_native_header(True)),
+        np.zeros(1, native_trailer),
+    )
     prologue = np.frombuffer(hrit_writer._prologue(service, time, 323), hrit_prologue)
     for name in prologue.dtype.names:
         header["15_DATA_HEADER"][name] = prologue[name]
@@ -171,7 +195,11 @@ def write_native(folder, time, window, images):
         grid["GridOrigin"], grid["LineDirGridStep"], grid["ColumnDirGridStep"] = 2, steps, steps
     trailer["15TRAILER"] = np.frombuffer(hrit_writer._epilogue(service, time), hrit_epilogue)
     first = header["15_MAIN_PRODUCT_HEADER"]
-    first["FormatName"]["Name"], first["FormatName"]["Value"], first["QQOV"]["Value"] = "FormatName".ljust(28) + ": ", "NATIVE", "OK"
+    first["FormatName"]["Name"], first["FormatName"]["Value"], first["QQOV"]["Value"] = (
+        "FormatName".ljust(28) + ": ",
+        "NATIVE",
+        "OK",
+    )
     edges = {"SouthLine": south, "NorthLine": south + rows - 1, "EastColumn": east, "WestColumn": east + columns - 1}
     sizes = {"NumberLinesVISIR": rows, "NumberColumnsVISIR": columns, "NumberLinesHRV": 0, "NumberColumnsHRV": 0}
     selection = {f"{key}SelectedRectangle": value for key, value in edges.items()} | {"SelectedBandIDs": "---XXXXXXXX-"}
@@ -190,7 +218,9 @@ def write_seviri_netcdf(folder, time, window, images):
     """Write Meteosat-10's archive netCDF of just the window."""
     (counts, south, east), disc = _seviri_counts(window, images, time), seviri_disc(0)
     (rows, columns), (day, milliseconds) = counts[9].shape, hrit_writer._day_time(time)
-    name = f"W_XX-EUMETSAT-Darmstadt,VIS+IR+IMAGERY,MSG3+SEVIRI_C_EUMG_{time + timedelta(seconds=10):%Y%m%d%H%M%S}.nc"
+    name = (
+        f"W_XX-EUMETSAT-Darmstadt,VIS+IR+HRV+IMAGERY,MSG3+SEVIRI_C_EUMG_{time + timedelta(seconds=10):%Y%m%d%H%M%S}.nc"
+    )
     with netCDF4.Dataset(folder / name, "w") as file:
         file.setncatts({
             "equatorial_radius": 6378.169, "north_polar_radius": 6356.5838, "south_polar_radius": 6356.5838,
@@ -206,16 +236,16 @@ def write_seviri_netcdf(folder, time, window, images):
         for number, values in counts.items():
             slope = hrit_writer._SLOPES[number - 1]
             about = {"comment": "", "long_name": "", "valid_min": 0, "valid_max": 1023}
-            _put(file, f"ch{number}", values, axes, "i2", scale_factor=slope, add_offset=-51 * slope, **about)
+            _put(file, f"ch{number}", values[::-1], axes, "i2", scale_factor=slope, add_offset=-51 * slope, **about)
         _put(file, "planned_chan_processing", np.full(12, 2), ("channels_dim",))
         numbers = {"l10_line_mean_acquisition_time_day": day, "l10_line_mean_acquisition_msec": milliseconds}
         for key, value in (numbers | {f"line_{key}": 1 for key in _LINE_FLAGS}).items():
             _put(file, f"channel_data_visir_data_{key}", np.full((rows, 11), value), by_line)
         for axis in "xyz":
-            _put(file, f"orbit_polynomial_{axis}", [[84328.0 * (axis == "x"), *[0] * 7]], ("orbits", "terms"))
+            _put(file, f"orbit_polynomial_{axis}", [[84328.0 * (axis == "x"), *[0] * 7]] * 2, ("orbits", "terms"))
         for end, later in (("start", -1), ("end", 1)):
-            _put(file, f"orbit_polynomial_{end}_time_day", [day + later], ("orbits",))
-            _put(file, f"orbit_polynomial_{end}_time_msec", [0], ("orbits",))
+            _put(file, f"orbit_polynomial_{end}_time_day", [day + later] * 2, ("orbits",))
+            _put(file, f"orbit_polynomial_{end}_time_msec", [0, 0], ("orbits",))
 
 
 _LINE_FLAGS = "validity", "geometric_quality", "radiometric_quality"

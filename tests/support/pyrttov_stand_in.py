@@ -58,7 +58,10 @@ class Rttov:
         self.BtRefl = result.brightness_temperature + BIAS
         depth = np.pad(np.cumsum(result.optical_depth, axis=-1), [(0, 0), (0, 0), (1, 0)])
         self.TauLevels = np.exp(
-            [[-np.interp(own, np.minimum(LEVELS, own[-1]), each) for each in rows] for own, rows in zip(levels, depth, strict=True)]
+            [
+                [-np.interp(own, np.minimum(LEVELS, own[-1]), each) for each in rows]
+                for own, rows in zip(levels, depth, strict=True)
+            ]
         )
         return result
 

@@ -25,7 +25,7 @@ _MOST_UNPACKED = 200_000_000  # bytes; AHI's finest segment has 97 MB
 
 
 def read_images(
-    files: Sequence[Path], region: Area, scratch: Path, threads: int, calibration: str = "nominal"
+    files: Sequence[Path], region: Area, scratch: Path, calibration: str = "nominal", only: Sequence[str] = ()
 ) -> tuple[Scene, Losses]:
     """Return a region of the slot that these files belong to. Its channels are mapped from `scratch`."""
     names = {path: name for path in sorted(files) if (name := satellite_files.parse_name(path.name))}
@@ -38,7 +38,7 @@ def read_images(
             if not path.is_symlink() and not path.exists():
                 raise LostWorkError(f"{path}: removed before it was read") from error
             problems[path] = error
-    reading = _Reading(next(iter(names.values())), region, scratch, calibration)
+    reading = _Reading(next(iter(names.values())), region, scratch, calibration, only)
     try:
         scene = reading.scene(dict(usable.values()), problems)
     except Exception as error:  # a damaged file can fail anywhere in satpy, so each is tried alone
@@ -73,9 +73,10 @@ def _plain_form(path: Path, name: FileName, scratch: Path) -> Path:
 class _Reading:
     """Attempts at one slot."""
 
-    def __init__(self, name: FileName, region: Area, scratch: Path, calibration: str) -> None:
+    def __init__(self, name: FileName, region: Area, scratch: Path, calibration: str, only: Sequence[str]) -> None:
         self._name, self._region, self._scratch, self._calibration = name, region, scratch, calibration
         self._instrument = instrument_on(name.platform)
+        self._wanted = only or tuple(self._instrument.channels)
         self._options = dict(self._instrument.formats[name.format].options)
 
     def fault(self, source: Path, plain: Path) -> InputError | None:
@@ -90,7 +91,9 @@ class _Reading:
     def scene(self, files: dict[Path, Path], problems: dict[Path, InputError]) -> Scene:
         """Return the scene of some files, given as the plain form of each."""
         if not files:
-            raise InputError(f"{next(iter(problems.values()))}" + "; nor can any other file be used" * (len(problems) > 1))
+            raise InputError(
+                f"{next(iter(problems.values()))}" + "; nor can any other file be used" * (len(problems) > 1)
+            )
         applied, instrument, where = gsics.NOMINAL, self._instrument, next(iter(files))
         if self._calibration == "gsics":
             applied = gsics.NOT_OFFERED
@@ -123,8 +126,9 @@ class _Reading:
 
     def _load(self, paths: list[Path], options: dict[str, Any], pad_data: bool) -> dict[str, Any]:
         reader = satpy.Scene(filenames=list(map(str, paths)), reader=self._name.format, reader_kwargs=options)
+        self._reader = reader  # it closes its files when it is dropped
         offered = set(reader.available_dataset_names())
-        wanted = [name for name in self._instrument.channels if name in offered]
+        wanted = [name for name in self._wanted if name in offered]
         reader.load(wanted, **({"pad_data": pad_data} if self._name.segments > 1 else {}))
         images = {name: reader[name] for name in wanted if name in reader}
         if not images:

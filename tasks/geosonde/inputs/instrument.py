@@ -21,6 +21,7 @@ class Platform(NamedTuple):
     like: str = ""  # the satellite whose coefficients it borrows
     file_code: str = ""  # in its own files' names, if not `code`
     longitude: float = 0.0  # usual; it only decides which segments a region waits for
+    wmo: int = 1023  # in common code table C-5
     rttov: str = ""  # in the names of RTTOV's coefficient files
 
 
@@ -57,6 +58,7 @@ class Instrument:
     name: str
     scans_northward: bool  # segments are numbered in the order of the scan
     scan_seconds: float  # of a full disc
+    wind_seconds: dict[str, int]  # by feed, between the images that winds are tracked in
     platforms: dict[str, Platform]
     channels: dict[str, Channel]
     formats: dict[str, Format]

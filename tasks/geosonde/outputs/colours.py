@@ -8,6 +8,7 @@ from geosonde.physics.constants import Array
 RAMPS = {
     "moisture": ("#f7f0c8", "#b9dba0", "#62bbaa", "#2f8cb5", "#28549e", "#1d2260"),
     "heat": ("#fdf4cf", "#f8c66c", "#ee8343", "#c9464c", "#822a66", "#331a4d"),
+    "height": ("#5b2a0c", "#96572c", "#a58a6b", "#7fb2c0", "#a8dcf0", "#ffffff"),
     "difference": ("#7a4108", "#cf9a4e", "#f4f1ec", "#5aa7c7", "#123f7a"),
 }
 

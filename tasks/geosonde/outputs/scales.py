@@ -35,6 +35,13 @@ SCALES = {
     "skin_temperature": (Scale("heat", 260, 330), 8),
     "toz": (Scale("heat", 220, 420), 30),
 }
+CLOUD_SCALES = {
+    "ctth_pres": Scale("height", 100000, 10000),
+    "ctth_tempe": Scale("height", 300, 200),
+    "ctth_alti": Scale("height", 0, 15000),
+    "ctth_hfeet": Scale("height", 0, 500),
+    "ctth_effectiv": Scale("moisture", 0, 1),
+}
 
 
 def difference_scale(name: str) -> Scale:

@@ -11,6 +11,7 @@ class Step(NamedTuple):
     settings: tuple[str, ...]  # the sections that change its result
     prefix: str  # of its product's file name; empty if it makes none
     fitted: tuple[str, ...] = ()  # the files of `inputs.fitted.Coefficients` that it uses besides the fast model
+    earlier: int = 0  # how many images before the slot's it needs
 
 
 # In an order that they can run in. Every slot also needs a forecast, which the step `nwp` makes of each GRIB file.
@@ -31,6 +32,10 @@ SLOT_STEPS = {
         settings=("nwp", "rtm", "cma", "ishai", "bias"),
         prefix="S_NWC_iSHAI",
         fitted=("errors", "ishai"),
+    ),
+    "ctth": Step(needs=("scene", "cma"), settings=("nwp", "rtm", "cma", "bias"), prefix="S_NWC_CTTH"),
+    "amv": Step(
+        needs=("scene", "cma"), settings=("nwp", "rtm", "cma", "amv", "bias"), prefix="geosonde_AMV", earlier=2
     ),
     "rtm": Step(needs=("scene",), settings=("nwp", "rtm"), prefix="geosonde_RTM"),
     "bias": Step(needs=("scene", "cma"), settings=("bias_correction",), prefix=""),

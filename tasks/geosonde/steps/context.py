@@ -1,7 +1,7 @@
 """What the steps of a slot share: its inputs, the record of them, and working through the image in strips."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -11,22 +11,26 @@ from uuid import uuid4
 import numpy as np
 
 from geosonde import __version__
-from geosonde.files import move_into_place
+from geosonde.files import move_into_place, written_aside
 from geosonde.inputs import atlas
 from geosonde.inputs.fitted import Coefficients
 from geosonde.inputs.forecast import Forecast, StoredStep
 from geosonde.inputs.grid import ImageGrid
+from geosonde.inputs.instrument import platforms
 from geosonde.inputs.rttov import Installation
 from geosonde.inputs.scene import Scene, load_scene
 from geosonde.inputs.terrain import load_ground
 from geosonde.outputs import nwcsaf
+from geosonde.outputs.bufr import Origin, clock
 from geosonde.outputs.netcdf import Variable, read_attribute, write_gridded
+from geosonde.physics.angles import viewing_zenith
 from geosonde.physics.bias import corrected
 from geosonde.physics.constants import Array
+from geosonde.physics.fields import box_centre
 from geosonde.settings import Settings
 from geosonde.steps import SLOT_STEPS
 from geosonde.steps.corrections import Correction
-from geosonde.steps.task import SlotTask, product_name
+from geosonde.steps.task import SlotTask, bufr_name, product_name
 from geosonde.steps.threads import in_blocks
 
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
@@ -65,8 +69,8 @@ class Context:
         """Return the names of the channels that play these roles."""
         return tuple(map(self.scene.instrument.channel_for, roles))
 
-    def observed(self, role: str, rows: slice) -> Array:
-        """Return these rows of a channel, with its bias correction added (GII ATBD, eq. 2)."""
+    def observed(self, role: str, rows: Any) -> Array:
+        """Return some rows or pixels of a channel, with its bias correction added (GII ATBD, eq. 2)."""
         values, line = self.scene.by_role(role, rows), self._correction.lines.get(self.channels([role])[0])
         return corrected(values, line) if line else values
 
@@ -74,8 +78,8 @@ class Context:
         """Call `work` on every `height` of `count` rows, on the task's threads."""
         in_blocks(work, count, height, self.task.threads)
 
-    def emissivity(self, channels: tuple[str, ...], rows: slice, zenith: Array) -> list[Array]:
-        """Return each channel's emissivity of these rows' pixels."""
+    def emissivity(self, channels: tuple[str, ...], rows: Any, zenith: Array) -> list[Array]:
+        """Return each channel's emissivity of some rows, or of the pixels that any other index picks."""
         tabled = np.moveaxis(self.coefficients.emissivities(channels).at(self.ground.cover[rows], zenith), -1, 0)
         if not self.atlas:
             return list(tabled)
@@ -92,13 +96,42 @@ class Context:
         self.put(path, partial(write_gridded, grid=grid, variables=variables, axes=axes), attributes)
         return str(path)
 
+    def put_bufr(self, step: str, encode: Callable[[Origin], Iterable[bytes]]) -> None:
+        """Write a product's BUFR form, if the site wants it. Call this first: the netCDF file marks a product as made."""
+        task, output = self.task, self.settings.output
+        if output.bufr and not self._is_made(task.export / product_name(step, task.slot), task.fingerprint):
+            simulated = self.scene.simulated or any(each.simulated for each in self.forecast.steps)
+            origin = Origin(platforms()[task.slot.platform].wmo, task.slot.time, output.centre, simulated)
+            with (
+                written_aside(task.export / "bufr" / bufr_name(step, task.slot)) as staging,
+                staging.open("wb") as file,
+            ):
+                file.writelines(encode(origin))
+
+    def locating(self, size: int) -> Callable[[Array], dict[str, Any]]:
+        """Return what gives the BUFR keys that place some fields, of so many pixels a side."""
+
+        def keys(fields: Array) -> dict[str, Any]:
+            latitude, longitude = (box_centre(values, size)[fields] for values in self.ground[:2])
+            seconds = self.scene.start.timestamp() + self.scene.row_seconds[np.nonzero(fields)[0] * size]
+            zenith, metres = viewing_zenith(latitude, longitude, self.scene.position), size * self.scene.grid.step
+            found = {"latitude": latitude, "longitude": longitude, "satelliteZenithAngle": zenith}
+            found |= {"segmentSizeAtNadirInXDirection": metres, "segmentSizeAtNadirInYDirection": metres}
+            return {f"#1#{key}": value for key, value in found.items()} | clock(seconds)
+
+        return keys
+
+    @staticmethod
+    def _is_made(path: Path, fingerprint: str) -> bool:
+        return bool(read_attribute(path, "fingerprint") == fingerprint)
+
     def put(self, path: Path, write: Callable[..., None], attributes: dict[str, Any], fingerprint: str = "") -> bool:
         """Have `write(path, attributes=)` make a netCDF file, move it whole into place, and return whether it is new.
 
         A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
         """
         fingerprint = fingerprint or self.task.fingerprint
-        if read_attribute(path, "fingerprint") == fingerprint:
+        if self._is_made(path, fingerprint):
             return False
         # In the work folder, because HDF5 needs file locks that an exported share may lack.
         staging = self.task.store(f"{uuid4().hex}.part")

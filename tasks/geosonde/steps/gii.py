@@ -1,8 +1,11 @@
 """The step `gii`: water layers, instability and skin temperature of the clear fields, and their ozone for `toz`."""
 
+from functools import partial
+
 import numpy as np
 
 from geosonde.inputs.store import new_store, read_store
+from geosonde.outputs.retrieval_bufr import retrieval_as_bufr
 from geosonde.outputs.retrievals import gii_variables
 from geosonde.physics import clear_retrieval
 from geosonde.physics.estimation import Status
@@ -42,5 +45,8 @@ def run(task: SlotTask) -> Outcome:
                 np.save(staging / name, values)
         notes = [*mask_notes["degradation"], *sounder.notes]
         attributes = context.attributes("gii", "Precipitable water and instability indices", notes)
+        context.put_bufr(
+            "gii", partial(retrieval_as_bufr, "gii", results.grid, context.locating(settings.field_of_regard))
+        )
         path = context.publish("gii", grid, gii_variables(results.grid) | keeper.variables(grid.columns), attributes)
     return results.summarise(path, sounder.notes)

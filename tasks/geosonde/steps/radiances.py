@@ -5,7 +5,6 @@ The mask and the heights read it from a store that slots share. The product `rtm
 
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -15,23 +14,15 @@ from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.store import RowFile, cached_store
 from geosonde.physics import angles, rtm
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, TEMPERATURE, Array
+from geosonde.physics.heights import CLOUD_LEVELS
+from geosonde.physics.heights import ROLES as HEIGHT_ROLES
 from geosonde.physics.thermo import virtual_temperature
 from geosonde.physics.vertical import value_at
 from geosonde.steps.context import Context
 
-HEIGHT_ROLES = "window", "upper_vapour", "lower_vapour", "carbon_dioxide"
-CLOUD_LEVELS = slice(21, N_LEVELS)  # from 55 hPa down
 _GROUND_LEVELS = slice(36, N_LEVELS)  # from 450 hPa down
 _BLOCK = 2048
 _DRIFT = 0.25  # degrees that the satellite may move before the radiances are made again; 0.1 K at 70° zenith
-
-
-class Columns(NamedTuple):
-    """What the heights need at some places, on `CLOUD_LEVELS`."""
-
-    overcast: Array  # (place, role of HEIGHT_ROLES, level): radiance with a black cloud there
-    temperature: Array  # (place, level), K
-    virtual_temperature: Array
 
 
 def run_model(
@@ -88,11 +79,11 @@ class Radiances:
         both = self._interpolate("ground", latitude, longitude, cover, 2 * width, above * width)
         return (both[:, :width] * (1 - share) + both[:, width:] * share).reshape(-1, 3, width // 3).swapaxes(0, 1)
 
-    def columns(self, latitude: Array, longitude: Array, cover: Array) -> Columns:
-        """Return the overcast radiances and the temperatures above some places."""
+    def columns(self, latitude: Array, longitude: Array, cover: Array) -> tuple[Array, Array, Array]:
+        """Return the overcast radiances, temperatures and virtual temperatures of a `heights.Air`."""
         rows, levels = len(HEIGHT_ROLES) + 2, len(LEVELS[CLOUD_LEVELS])
         values = self._interpolate("cloud", latitude, longitude, cover, rows * levels, 0).reshape(-1, rows, levels)
-        return Columns(values[:, :-2], values[:, -2], values[:, -1])
+        return values[:, :-2], values[:, -2], values[:, -1]
 
     def _interpolate(
         self, table: str, latitude: Array, longitude: Array, cover: Array, width: int, starts: Array | int

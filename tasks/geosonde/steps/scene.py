@@ -8,10 +8,11 @@ from pathlib import Path
 
 import dask
 
+from geosonde.errors import InputError
 from geosonde.inputs import satellite_files
 from geosonde.inputs.area import Area
 from geosonde.inputs.hrit import read_hrit
-from geosonde.inputs.hrit_files import HRIT
+from geosonde.inputs.hrit_files import EPILOGUE, HRIT, PROLOGUE
 from geosonde.inputs.images import read_images
 from geosonde.inputs.scene import Losses, Scene, save_scene
 from geosonde.inputs.terrain import load_ground
@@ -39,16 +40,23 @@ def run(task: SlotTask) -> Outcome:
 
 @contextmanager
 def decoding(
-    files: Sequence[Path], area: Area, work: Path, threads: int, calibration: str = "nominal"
+    files: Sequence[Path], area: Area, work: Path, threads: int, calibration: str = "nominal", only: Sequence[str] = ()
 ) -> Iterator[tuple[Scene, Losses]]:
-    """Yield an area of the image in some files. Its channels can be read until the block ends."""
-    formats = {path: name.format for path in files if (name := satellite_files.parse_name(path.name))}
+    """Yield an area of the image in some files. Its channels, or `only` some, can be read until the block ends."""
+    names = {path: name for path in files if (name := satellite_files.parse_name(path.name))}
+    wanted = *only, PROLOGUE, EPILOGUE, ""
+    formats = {path: name.format for path, name in names.items() if not only or name.channel in wanted}
+    if not formats:
+        raise InputError(f"{files[0]}: its slot has none of {', '.join(only)}")
     images = [path for path, kind in formats.items() if kind != satellite_files.MASK]
+    is_netcdf = any(path.suffix == ".nc" for path in images)  # its library crashes when threads share it
     with (
         tempfile.TemporaryDirectory(prefix=".unpacked.", dir=work) as scratch,
-        dask.config.set(scheduler="threads", num_workers=threads),
+        dask.config.set(scheduler="synchronous" if is_netcdf else "threads", num_workers=threads),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", RuntimeWarning)  # satpy divides by a radiance of zero, to NaN
-        read = read_hrit if HRIT in formats.values() else read_images
-        yield read(images, area, Path(scratch), threads, calibration)
+        if HRIT in formats.values():
+            yield read_hrit(images, area, Path(scratch), threads, calibration)
+        else:
+            yield read_images(images, area, Path(scratch), calibration, only)

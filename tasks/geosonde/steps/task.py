@@ -8,11 +8,12 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from geosonde.inputs.instrument import platform_with_code, platforms
+from geosonde.inputs.instrument import instrument_on, platform_with_code, platforms
 from geosonde.settings import Settings
 from geosonde.steps import SLOT_STEPS
 
 CLIMATOLOGY = "climatology"  # in place of a stored step's name
+_ARCHIVE_CODES = {"gii": "MSGGIIN", "toz": "MSGTOZN"}
 
 
 def store_name(run: datetime, valid: datetime, fingerprint: str, model: str = "") -> str:
@@ -48,6 +49,24 @@ def product_name(step: str, slot: Slot) -> str:
     """Return the name of a product's file."""
     code = platforms()[slot.platform].code
     return f"{SLOT_STEPS[step].prefix}_{code}_{slot.region}_{slot.time:%Y%m%dT%H%M%S}Z.nc"
+
+
+def bufr_name(step: str, slot: Slot) -> str:
+    """Return the name of a product's BUFR file. SEVIRI's follow the archive's pattern, so that satpy knows them."""
+    code, time, instrument = platforms()[slot.platform].code, f"{slot.time:%Y%m%d%H%M%S}", instrument_on(slot.platform)
+    if instrument.name == "seviri" and step in _ARCHIVE_CODES:
+        return f"{code}-SEVI-{_ARCHIVE_CODES[step]}-0100-0100-{time}.000000000Z-{time}-{slot.region}.bfr"
+    return product_name(step, slot).removesuffix(".nc") + ".bufr"
+
+
+def time_of_export(name: str) -> datetime | None:
+    """Return the slot's time, if a name is that of a product in netCDF or BUFR."""
+    if product := parse_product_name(re.sub(r"\.bufr$", ".nc", name)):
+        return product[1].time
+    with suppress(ValueError):
+        if match := re.fullmatch(r"\w+-SEVI-\w+-0100-0100-(\d{8})(\d{6})\..*\.bfr", name):
+            return datetime.fromisoformat(f"{match[1]}T{match[2]}Z")
+    return None
 
 
 def parse_product_name(name: str) -> tuple[str, Slot] | None:
@@ -98,6 +117,7 @@ class SlotTask(Task):
     cache: Path
     export: Path
     bias_history: Path | None = None  # the site's, if there is a site
+    earlier: tuple[tuple[Path, ...], ...] = ()  # the files of the images before, oldest first, if the step needs them
 
     def store(self, step: str) -> Path:
         """Return where a step of this slot keeps its arrays."""

@@ -1,9 +1,12 @@
 """The step `toz`: total ozone, from `gii` where it is clear and retrieved here over low cloud."""
 
+from functools import partial
+
 import numpy as np
 
 from geosonde.inputs.instrument import role_of
 from geosonde.inputs.store import read_store
+from geosonde.outputs.retrieval_bufr import retrieval_as_bufr
 from geosonde.outputs.retrievals import toz_variables
 from geosonde.physics import cloudy_retrieval, derived, estimation
 from geosonde.physics.cloud_tests import THIN_CLOUD
@@ -34,6 +37,8 @@ def run(task: SlotTask) -> Outcome:
     if task.settings.toz.over_cloud:
         context.in_strips(_OverCloud(context, results).retrieve, grid.rows, strip_height(grid.columns))
     attributes = context.attributes("toz", "Total ozone", notes["degradation"])
+    place = context.locating(task.settings.gii.field_of_regard)
+    context.put_bufr("toz", partial(retrieval_as_bufr, "toz", results.grid, place))
     return results.summarise(context.publish("toz", grid, toz_variables(results.grid), attributes))
 
 

@@ -29,7 +29,7 @@ BLENDS = {
         [
             [(_M10, 0), (_H8, 0)],
             [(_H8, 2), (_M10, 1)],
-            [(_H8, 3), (_M10, 2)],
+            [(_M10, 2)],  # AHI's would need a negative weight, which optical depths do not bear
             [(_H8, 4), (_M10, 3)],
             [(_H8, 5), (_M10, 4)],
             [(_H8, 6), (_M10, 5)],

@@ -1,0 +1,36 @@
+"""GII and TOZ in BUFR. The sequences are our own, since the operational ones are not published; satpy reads them."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from geosonde.outputs import bufr
+from geosonde.physics.constants import Array
+from geosonde.physics.estimation import Status
+
+_SATELLITE_SOUNDINGS = 3
+_PLACE = 301072, 7024
+# 2 07 00n adds n decimals. Without them every value would be a whole number.
+_GII = *_PLACE, 207002, 13044, 13045, 13042, 13046, 207000, *(7004, 7004, 207003, 13016, 207000) * 4
+# The quality is an attribute of the ozone, which a bitmap points at.
+_TOZ = *_PLACE, 207002, 15001, 207000, 222000, 236000, 101001, 31031, 1031, 1032, 33070
+_INDICES = {"kIndex": "k_index", "koIndex": "ko_index", "parcelLiftedIndexTo500Hpa": "lifted_index"}
+_LAYERS = {"tpw": (np.nan, 0), "lpw_low": (np.nan, 85000), "lpw_mid": (85000, 50000), "lpw_high": (50000, 0)}  # Pa
+_GOOD_RETRIEVAL = 11  # code table 0 33 070
+
+
+def retrieval_as_bufr(
+    product: str, grid_of: Callable[[str], Array], place: Callable[[Array], dict], origin: bufr.Origin
+) -> Iterator[bytes]:
+    """Yield the retrieved fields of "gii" or "toz". `place` gives the keys that locate a (row, column) mask's fields."""
+    good = grid_of("status") == Status.RETRIEVED
+    values = place(good)
+    if product == "toz":
+        values |= {"#1#totalOzone": grid_of("toz")[good], "#1#totalOzone->totalOzoneQuality": _GOOD_RETRIEVAL}
+        return bufr.messages(origin, _SATELLITE_SOUNDINGS, _TOZ, values, {"inputDataPresentIndicator": [0]})
+    for key, name in (_INDICES | {"maximumBuoyancy": "max_buoyancy"}).items():
+        values[f"#1#{key}"] = grid_of(name)[good]
+    for rank, (name, (bottom, top)) in enumerate(_LAYERS.items(), 1):
+        values |= {f"#{2 * rank - 1}#pressure": bottom, f"#{2 * rank}#pressure": top}
+        values[f"#{rank}#precipitableWater"] = grid_of(name)[good]
+    return bufr.messages(origin, _SATELLITE_SOUNDINGS, _GII, values)

@@ -1,0 +1,217 @@
+"""Following boxes of one image into another. Positions and displacements are (..., row and column), in pixels.
+
+The whole search area is correlated at half resolution, by FFT. The best match is then refined at full resolution,
+to a fraction of a pixel, by Gauss-Newton steps on the same normalised correlation (Lucas and Kanade 1981).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from geosonde.physics.constants import Array
+from geosonde.physics.fields import box_sum
+
+# Our own choices.
+_LEAST_KNOWN = 0.4  # the share of a search area that must have data
+_LEAST_ROUNDNESS = 0.04  # of a target's gradients; along a straight edge, no motion can be seen
+_STEPS, _SETTLED = 8, 0.01  # pixels
+_MARGIN = 4  # pixels around a match that the refinement may read
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+class Matches(NamedTuple):
+    """Where some boxes were found; NaN for those that were not."""
+
+    displacement: Array
+    correlation: Array
+
+
+class Frame:
+    """An image (K; NaN where missing), ready to be searched as far as `reach` pixels."""
+
+    def __init__(self, image: Array, reach: int) -> None:
+        self.image, self.reach = np.require(image, np.float32, "CW"), -(-reach // 2)
+        self.half = np.pad(box_sum(self.image, 2), self.reach + 1, constant_values=np.nan)
+
+
+def find_targets(image: Array, size: int, spacing: int, contrast: float) -> tuple[Array, Array]:
+    """Return the top left corners of the boxes with this much contrast (K rms), and where in each its texture centres."""
+    axes = (np.arange(_MARGIN, length - size - _MARGIN + 1, spacing) for length in image.shape)
+    corners = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    deviation, roundness, *centre = _texture(np.require(image, np.float32, "CW"), corners, size).T
+    good = (deviation >= contrast) & (roundness >= _LEAST_ROUNDNESS)
+    return corners[good], np.stack(centre, axis=1)[good]
+
+
+def track(source: Frame, target: Frame, corners: Array, size: int) -> Matches:
+    """Return where boxes of `source`, of an even size, lie in `target`. Nothing steers the search."""
+    side, reach = size // 2, target.reach
+    fits = ((corners >= 0) & (corners + size <= source.image.shape)).all(axis=1)
+    row, column = (corners * fits[:, None] // 2 + 1).T
+    boxes = sliding_window_view(source.half, (side, side))[row + reach, column + reach]
+    areas = sliding_window_view(target.half, (side + 2 * reach,) * 2)[row, column]
+    fits &= _centre(boxes, 1.0) & _centre(areas, _LEAST_KNOWN)
+    shape = (fft.next_fast_len(areas.shape[1], real=True),) * 2
+    products = fft.irfft2(fft.rfft2(areas, shape) * fft.rfft2(boxes, shape).conj(), shape)
+    found = _refine(source.image, target.image, corners, size, 2 * (_peaks(products, areas, side) - reach), fits)
+    return Matches(found[:, :2], found[:, 2])
+
+
+@_compiled
+def driving_means(first: Array, second: Array, fields: Array, corners: Array, moved: Array, size: int) -> Array:
+    """Return the (box, field) means of (field, row, column) `fields` over the cold pixels that drove each match.
+
+    They are those that add more than the mean to the correlation, weighted by what they add (Borde and Oyama 2008).
+    """
+    means = np.zeros((len(corners), len(fields)), np.float32)
+    for box, (top, left) in enumerate(corners):
+        row, column = top + round(moved[box, 0]), left + round(moved[box, 1])
+        own, other = first[top : top + size, left : left + size], second[row : row + size, column : column + size]
+        cold = own.mean() - own
+        shares, total = cold * (other.mean() - other), 0.0
+        least = min(shares.mean(), (shares * (cold > 0)).max() / 2)
+        for down, right in np.ndindex(shares.shape):
+            if cold[down, right] > 0 and shares[down, right] > least:
+                total += shares[down, right]
+                for field in range(len(fields)):
+                    means[box, field] += shares[down, right] * fields[field, top + down, left + right]
+        means[box] /= total
+    return means
+
+
+@_compiled
+def _texture(image: Array, corners: Array, size: int) -> Array:
+    """Return each box's standard deviation, the roundness of its gradients, and their centre."""
+    found = np.zeros((len(corners), 4))
+    for box, (top, left) in enumerate(corners):
+        yy = xx = xy = row = column = total = squares = 0.0
+        for y in range(top, top + size):
+            for x in range(left, left + size):
+                down, right = image[y + 1, x] - image[y - 1, x], image[y, x + 1] - image[y, x - 1]
+                yy, xx, xy = yy + down * down, xx + right * right, xy + down * right
+                weight, value = down * down + right * right, image[y, x] - image[top, left]
+                row, column = row + weight * y, column + weight * x
+                total, squares = total + value, squares + value * value
+        found[box, 0] = np.sqrt(squares / size**2 - (total / size**2) ** 2)
+        found[box, 1] = (xx * yy - xy * xy) / (xx + yy) ** 2
+        found[box, 2], found[box, 3] = row / (xx + yy), column / (xx + yy)
+    return found
+
+
+@_compiled
+def _centre(boxes: Array, least_known: float) -> Array:
+    """Take each box's mean from it, put zero in its gaps, and return whether enough of it is known."""
+    enough = np.zeros(len(boxes), np.bool_)
+    for index in range(len(boxes)):
+        values, total, count = boxes[index].ravel(), np.float32(0), 0
+        for value in values:
+            total, count = total + (value if value > 0 else np.float32(0)), count + (value > 0)
+        mean, enough[index] = np.float32(total / max(count, 1)), count >= least_known * len(values)
+        for place in range(len(values)):
+            values[place] = values[place] - mean if values[place] > 0 else np.float32(0)
+    return enough
+
+
+@_compiled
+def _peaks(products: Array, areas: Array, side: int) -> Array:
+    """Return where in each area the product with its box, over the area's own spread there, is greatest."""
+    peaks, length = np.zeros((len(areas), 2), np.int64), areas.shape[1]
+    sums, squares = np.zeros((length + 1, length + 1)), np.zeros((length + 1, length + 1))
+    for index in range(len(areas)):
+        for y in range(length):
+            along = along_squares = 0.0
+            for x in range(length):
+                along, along_squares = along + areas[index, y, x], along_squares + areas[index, y, x] ** 2
+                sums[y + 1, x + 1], squares[y + 1, x + 1] = sums[y, x + 1] + along, squares[y, x + 1] + along_squares
+        best = 0.0
+        for y in range(length - side + 1):
+            for x in range(length - side + 1):
+                total = sums[y + side, x + side] - sums[y, x + side] - sums[y + side, x] + sums[y, x]
+                spread = squares[y + side, x + side] - squares[y, x + side] - squares[y + side, x] + squares[y, x]
+                spread, product = spread - total * total / side**2 + 1e-3, products[index, y, x]
+                if product * abs(product) > best * spread:
+                    best, peaks[index, 0], peaks[index, 1] = product * product / spread, y, x
+    return peaks
+
+
+@_compiled
+def _cut(image: Array, y: float, x: float, out: Array, between: Array) -> bool:
+    """Fill `out` from a fractional corner, by cubic interpolation, with mean 0 and length 1. Return whether it fits."""
+    size = len(out)
+    if not (1 <= y < image.shape[0] - size - 2 and 1 <= x < image.shape[1] - size - 2):
+        return False
+    top, left = int(y), int(x)
+    (a, b, c, d), base = _cubic(np.float32(x - left)), image[top, left]
+    for row in range(size + 3):
+        line = image[top + row - 1, left - 1 : left + size + 2]
+        for column in range(size):
+            between[row, column] = a * line[column] + b * line[column + 1] + c * line[column + 2] + d * line[column + 3]
+    (a, b, c, d), total, squares = _cubic(np.float32(y - top)), np.float32(0), np.float32(0)
+    flat, source = out.ravel(), between.ravel()
+    for at in range(size * size):
+        value = a * source[at] + b * source[at + size] + c * source[at + 2 * size] + d * source[at + 3 * size] - base
+        flat[at], total, squares = value, total + value, squares + value * value
+    mean = np.float32(total / size**2)
+    scale = np.float32(1 / np.sqrt(squares - total * mean))
+    for at in range(size * size):
+        flat[at] = (flat[at] - mean) * scale
+    return bool(np.isfinite(scale))
+
+
+@_compiled
+def _cubic(share: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """Return the weights of Lagrange's cubic through four pixels, at a share of the way between the middle two."""
+    before, after, last = share + 1, share - 1, share - 2
+    weights = (
+        -share * after * last / 6,
+        before * after * last / 2,
+        -before * share * last / 2,
+        before * share * after / 6,
+    )
+    return np.float32(weights[0]), np.float32(weights[1]), np.float32(weights[2]), np.float32(weights[3])
+
+
+@_compiled
+def _dot(first: Array, second: Array) -> float:
+    total, one, other = np.float32(0), first.ravel(), second.ravel()
+    for at in range(len(one)):
+        total += one[at] * other[at]
+    return float(total)
+
+
+@_compiled
+def _refine(source: Array, target: Array, corners: Array, size: int, guesses: Array, wanted: Array) -> Array:
+    found, between = np.full((len(corners), 3), np.nan), np.empty((size + 3, size), np.float32)
+    cuts = np.empty((6, size, size), np.float32)
+    box, match, down, right, up, left = cuts[0], cuts[1], cuts[2], cuts[3], cuts[4], cuts[5]
+    for index in np.flatnonzero(wanted):
+        y, x = float(corners[index, 0]), float(corners[index, 1])
+        whole = _cut(source, y, x, box, between) and _cut(source, y + 0.5, x, down, between)
+        whole = whole and _cut(source, y - 0.5, x, up, between) and _cut(source, y, x + 0.5, right, between)
+        if not (whole and _cut(source, y, x - 0.5, left, between)):
+            continue
+        down -= up
+        right -= left
+        yy, xx, xy = _dot(down, down), _dot(right, right), _dot(down, right)
+        at_rest, dy, dx = (_dot(down, box), _dot(right, box)), float(guesses[index, 0]), float(guesses[index, 1])
+        for _ in range(_STEPS):
+            if not _cut(target, y + dy, x + dx, match, between):
+                break
+            likeness = _dot(box, match)
+            along_y, along_x = at_rest[0] - _dot(down, match) / likeness, at_rest[1] - _dot(right, match) / likeness
+            step_y, step_x = (
+                (xx * along_y - xy * along_x) / (xx * yy - xy * xy),
+                (yy * along_x - xy * along_y) / (xx * yy - xy * xy),
+            )
+            dy, dx = dy + min(max(step_y, -1), 1), dx + min(max(step_x, -1), 1)
+            if max(abs(dy - guesses[index, 0]), abs(dx - guesses[index, 1])) > _MARGIN - 1:
+                break
+            found[index, 0], found[index, 1], found[index, 2] = dy, dx, likeness
+            if max(abs(step_y), abs(step_x)) < _SETTLED:
+                break
+        if not abs(found[index, 0] - dy) + abs(found[index, 1] - dx) == 0:
+            found[index] = np.nan
+    return found
