@@ -34,7 +34,7 @@ wheel-check:
 	cd "$$place"; \
 	env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile geosonde-*.whl; \
 	env/bin/geosonde demo demo --once --set log.level=warning; \
-	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 12
+	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 16
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

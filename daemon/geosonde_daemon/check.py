@@ -36,6 +36,7 @@ def check_startable(settings: Settings) -> None:
     extras = [
         ('processing.executor = "dask"', settings.processing.executor == "dask", "distributed", "dask"),
         ("announce.enabled", settings.announce.enabled, "posttroll", "posttroll"),
+        ("output.geotiff", any(_wants_geotiff(settings)), "rasterio", "geotiff"),
     ]
     for setting, wanted, module, extra in extras:
         if wanted and not find_spec(module):
@@ -55,6 +56,11 @@ def check_startable(settings: Settings) -> None:
             raise SettingsError(f"bias_correction.pin: {path} does not exist; `geosonde bias` lists the sets")
     if (folder := settings.paths.coefficients) and not any(any(folder.glob(pattern)) for pattern in _FITTED_FILES):
         raise SettingsError(f"paths.coefficients: {folder} holds no file such as {' or '.join(_FITTED_FILES)}")
+
+
+def _wants_geotiff(settings: Settings) -> Iterator[bool]:
+    yield bool(settings.output.geotiff)
+    yield from (bool(own.output.get("geotiff")) for own in (*settings.regions.values(), *settings.feeds.values()))
 
 
 def check_site(settings: Settings) -> Iterator[Verdict]:

@@ -10,7 +10,7 @@ import typer
 
 from geosonde import __version__
 from geosonde.errors import InputError, ServiceError, SettingsError
-from geosonde_daemon.commands import fitting
+from geosonde_daemon.commands import fitting, sounding
 from geosonde_daemon.commands.options import Config, Products, Regions, Set, files_in, source_of
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(fitting.train, name="train")
 app.command()(fitting.validate)
+app.command(context_settings={"ignore_unknown_options": True})(sounding.sounding)  # so that -7.5 is a longitude
 
 
 def _show_version(wanted: bool) -> None:

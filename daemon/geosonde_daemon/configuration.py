@@ -129,7 +129,11 @@ def parse_override(text: str) -> tuple[Key, Any]:
         key += (part,)
     if key[0] == "paths" and len(key) == 2 and not isinstance(parsed, str):
         parsed = value
-    if key[-1] in ("products", "regions", "residual_channels") and len(key) > 1 and isinstance(parsed, str):
+    if (
+        key[-1] in ("products", "regions", "residual_channels", "layers", "geotiff")
+        and len(key) > 1
+        and isinstance(parsed, str)
+    ):
         parsed = [item.strip() for item in parsed.strip("[]").split(",")]
     return key, parsed
 

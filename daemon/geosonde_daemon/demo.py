@@ -1,8 +1,11 @@
 """`geosonde demo`: the real daemon, fed simulated HRIT and GRIB files."""
 
+import os
 import queue
+import sys
 import tempfile
 import threading
+import webbrowser
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -82,7 +85,7 @@ def _prepare(folder: Path, template: Path | None) -> None:
 
 def _feed(service: Service, finished: _Finished, once: bool) -> None:
     print("SIMULATED DATA: the weather, the images and the forecast are all made up.")
-    print(f"Products: {service.folders.export}\nHealth:   {service.address}/healthz")
+    print(f"Map:      {service.address}/\nProducts: {service.folders.export}\nHealth:   {service.address}/healthz")
     print(
         "A first run compiles its code, which takes half a minute." + " Ctrl-C stops the demo." * (not once), flush=True
     )
@@ -101,9 +104,16 @@ def _feed(service: Service, finished: _Finished, once: bool) -> None:
         if ended[1].state is not State.DONE:
             raise ServiceError(f"{ended[0]}: {ended[1].reason}")
         _compare(feed, *ended, service.settings.for_slot("prime", region).gii.field_of_regard)
+        if count == 0 and not once and sys.stdout.isatty() and _has_screen():
+            webbrowser.open(f"{service.address}/#play=1")
         time, count = time + feed.service.cycle, count + 1
         if count >= _SLOTS_AT_ONCE and not once:
             threading.Event().wait(_PAUSE)
+
+
+def _has_screen() -> bool:
+    """Return whether a browser would open in a window, and not take over the terminal."""
+    return sys.platform != "linux" or bool(os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"})
 
 
 def _next_slot(folders: Folders) -> datetime:

@@ -22,6 +22,7 @@ from geosonde_daemon.logs import LOG_FILE, log
 
 _HOUR, _DAY = 3600.0, 86400.0
 _UNUSED_CACHE = 30 * _DAY
+_SOUNDING_HOURS = 4.0
 
 
 class Item(NamedTuple):
@@ -57,6 +58,11 @@ class Housekeeping:
         rules: list[tuple[Iterator[Item], float, Callable[[Item], None]]] = [
             (self._imports(), limits.import_hours * _HOUR, self._retire_input),
             (_files(folders.export), limits.export_hours * _HOUR, self._retire_product),
+            (
+                _children(folders.work / "soundings"),
+                min(limits.work_hours or 1e9, _SOUNDING_HOURS) * _HOUR,
+                self._remove,
+            ),
             (self._work(), limits.work_hours * _HOUR, self._remove),
             (_children(folders.cache / "ground"), limits.work_hours and _UNUSED_CACHE, self._remove),
             (self._archived(), limits.archive_days * _DAY, self._remove),
@@ -115,9 +121,10 @@ class Housekeeping:
                     wanted.update(choice.stores if choice else ())
         yield from (item for item in _children(work / "nwp") if item.path.name not in wanted)
         yield from _children(work / "rtm")
+        yield from _children(work / "soundings")
         yield from _children(work / "slots")
         for item in _children(work):
-            if item.path.name not in ("nwp", "rtm", "slots", "cache") and not (
+            if item.path.name not in ("nwp", "rtm", "soundings", "slots", "cache") and not (
                 item.path.is_dir() and is_held(item.path / "lock")
             ):
                 yield item

@@ -1,5 +1,6 @@
 """`geosonde check FILE...`: what we see in some files, and whether they will do. They are read as a job would."""
 
+import logging
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ from geosonde_daemon.check import Verdict
 def check_files(paths: Sequence[Path], settings: Settings) -> Iterator[Verdict]:
     """Yield a verdict on each forecast step, image and cloud mask that the files make up."""
     images, forecasts = defaultdict(list), []
+    logging.getLogger().addHandler(logging.NullHandler())  # satpy logs a traceback for each channel that a file lacks
     place = None
     with suppress(OSError):  # /tmp may be memory
         user_cache_path("geosonde").mkdir(parents=True, exist_ok=True)

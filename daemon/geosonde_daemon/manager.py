@@ -36,6 +36,7 @@ class Workplace:
     period: tuple[datetime, datetime] | None = None  # forecast steps valid outside it are not wanted
     bias_history: Path | None = None
     first_slot: datetime | None = None  # images before it only serve the winds of later ones
+    keeps_soundings: bool = False
 
 
 class Manager:
@@ -290,4 +291,6 @@ class Manager:
         settings = self._settings_of(record.feed, key.subject.region)
         folders = place.cache, place.export, place.bias_history
         before = self._earlier(key.subject, record.feed).files if SLOT_STEPS[key.step].earlier else ()
-        return SlotTask(settings, place.work, job.fingerprint, key.subject, *inputs, *folders, before)
+        return SlotTask(
+            settings, place.work, job.fingerprint, key.subject, *inputs, *folders, before, place.keeps_soundings
+        )

@@ -4,7 +4,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -132,8 +132,17 @@ def _is_input(out: Path, path: str) -> bool:
     return not product or (product[0] == "cma" and Path(path).parent != out)
 
 
-def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: Path | None) -> int:
-    """Make the products of every slot in some files and folders, and return the exit status."""
+def process(
+    settings: Settings,
+    paths: Sequence[Path],
+    out: Path,
+    bias_history: Path | None,
+    look: Callable[[Path, Path], None] | None = None,
+) -> int:
+    """Make the products of every slot in some files and folders, and return the exit status.
+
+    `look` is given the work and cache folders at the end, while they still hold what soundings need.
+    """
     paths, out = [path.absolute() for path in paths], out.absolute()
     for path in paths:
         if not (path.is_file() or path.is_dir()):
@@ -154,9 +163,12 @@ def process(settings: Settings, paths: Sequence[Path], out: Path, bias_history: 
         closing(Pass(settings, cache, [report])) as workers,
         report.progress,
     ):
-        workers.run(
-            Workplace(Path(work), cache, out, final=True, salt=work, bias_history=bias_history), scanner, ledger
-        )
-    if not report.slots:
-        print(f"error: no satellite files that geosonde knows in {', '.join(map(str, paths))}", file=sys.stderr)
-    return report.conclude(out, paths)
+        place = Workplace(Path(work), cache, out, True, work, bias_history=bias_history, keeps_soundings=bool(look))
+        workers.run(place, scanner, ledger)
+        report.progress.stop()
+        if not report.slots:
+            print(f"error: no satellite files that geosonde knows in {', '.join(map(str, paths))}", file=sys.stderr)
+        status = report.conclude(out, paths)
+        if look:
+            look(Path(work), cache)
+    return status

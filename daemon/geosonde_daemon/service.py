@@ -109,7 +109,9 @@ class Service:
             self.vitals.notices["ledger_rebuilt"] = damage
         with ledger, closing(Executor(self.settings.processing, folders.cache, self._alarm.ring)) as executor:
             scanner = Scanner({folders.satellite: False, folders.nwp: True})  # if they are one, it holds both
-            place = Workplace(folders.work, folders.cache, folders.export, bias_history=folders.bias)
+            place = Workplace(
+                folders.work, folders.cache, folders.export, bias_history=folders.bias, keeps_soundings=True
+            )
             journal = Journal(ledger, [*self._observers, self._followups])
             manager = Manager(self.settings, place, scanner, journal, executor)
             thorough_at = 0.0

@@ -1,4 +1,4 @@
-"""The HTTP service: health, metrics and a JSON API. It only reads."""
+"""The HTTP service: the page, health, metrics and a JSON API. It only reads."""
 
 import json
 import socket
@@ -24,6 +24,7 @@ from geosonde_daemon.folders import Folders
 from geosonde_daemon.health import Vitals
 from geosonde_daemon.ledger import Ledger
 from geosonde_daemon.metrics import Metrics
+from geosonde_daemon.page_routes import PageRoutes
 from geosonde_daemon.records import NWP, JobKey, SlotRecord, State, parse_time
 
 _MOST_ROWS = 1000
@@ -57,6 +58,8 @@ class Web:
             "/api/products": self._products,
             "/api/bias": self._bias,
         }
+        self.page = PageRoutes(folders, settings)
+        self._routes |= self.page.routes
         handlers: dict[Any, Any] = {HTTPException: _refuse, ServiceError: _refuse}
         self.application = Starlette(
             routes=[Route(*item) for item in self._routes.items()], exception_handlers=handlers
@@ -64,7 +67,11 @@ class Web:
 
     # Those that touch no disk are coroutines, so that they answer even when every thread waits on one.
     async def _index(self, request: Request) -> Response:
-        return _Json({"service": "geosonde", "version": __version__, "routes": list(self._routes)})
+        if "text/html" in request.headers.get("accept", ""):
+            return self.page.index()
+        return _Json(
+            {"service": "geosonde", "version": __version__, "routes": list(self._routes)}, 200, {"Vary": "Accept"}
+        )
 
     async def _health(self, request: Request) -> Response:
         raised = self._alarms()
@@ -158,3 +165,4 @@ def serving(web: Web, settings: Http) -> Iterator[str]:
         finally:
             server.should_exit = True
             thread.join(5)
+            web.page.close()

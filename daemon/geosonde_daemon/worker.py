@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from geosonde.errors import InputError, LostWorkError, NothingToDoError
 from geosonde.steps import SLOT_STEPS
-from geosonde.steps.task import Outcome, Task
+from geosonde.steps.task import Outcome, SlotTask, Task
 from geosonde_daemon.records import NWP, Fault
 from geosonde_daemon.scanner import fault_of
 
@@ -48,7 +48,9 @@ def execute(step: str, task: Task) -> Result:
     logging.getLogger().addHandler(collector)
     try:
         with warnings.catch_warnings(record=True) as caught:
-            result = Result(import_module(f"geosonde.steps.{step}").run(task))
+            result = Result(outcome := import_module(f"geosonde.steps.{step}").run(task))
+            if isinstance(task, SlotTask) and outcome.files:
+                outcome.degradation += import_module("geosonde.display.extras").write_extras(step, task)
     except NothingToDoError as error:
         result = Result(Outcome(summary=str(error), details={"skipped": True}))
     except LostWorkError as error:

@@ -1,5 +1,6 @@
 """The schema of the settings. etc/geosonde.toml explains each one, and a test keeps the two alike."""
 
+import difflib
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -26,6 +27,16 @@ def _platform(name: str) -> str:
 def _product(name: str) -> str:
     if name not in PRODUCTS:
         raise ValueError(f"{name!r} is not a product; known: {', '.join(PRODUCTS)}")
+    return name
+
+
+def _layer(name: str) -> str:
+    from geosonde.outputs.layers import LAYERS  # only now, as it imports NumPy
+
+    if name not in LAYERS:
+        raise ValueError(
+            f"{name!r} is not a layer; nearest: {', '.join(difflib.get_close_matches(name, LAYERS, 3, 0))}"
+        )
     return name
 
 
@@ -250,6 +261,12 @@ class Output(_Section):
 
     bufr: bool = True
     centre: Whole = Field(255, ge=0, le=255)
+    layers: tuple[Annotated[str, AfterValidator(_layer)], ...] = (
+        "cma.cloud", "gii.tpw", "gii.k_index", "toz.toz", "ishai.lpw_mid", "ctth.pressure", "amv.wind",
+    )  # fmt: skip
+    pictures: bool = True
+    loop_frames: Whole = Field(8, ge=0, le=96)
+    geotiff: tuple[Literal["native", "latlon"], ...] = ()
 
 
 class BiasCorrection(_Section):

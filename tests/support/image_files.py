@@ -236,7 +236,7 @@ def write_seviri_netcdf(folder, time, window, images):
         for number, values in counts.items():
             slope = hrit_writer._SLOPES[number - 1]
             about = {"comment": "", "long_name": "", "valid_min": 0, "valid_max": 1023}
-            _put(file, f"ch{number}", values[::-1], axes, "i2", scale_factor=slope, add_offset=-51 * slope, **about)
+            _put(file, f"ch{number}", values[:, ::-1], axes, "i2", scale_factor=slope, add_offset=-51 * slope, **about)
         _put(file, "planned_chan_processing", np.full(12, 2), ("channels_dim",))
         numbers = {"l10_line_mean_acquisition_time_day": day, "l10_line_mean_acquisition_msec": milliseconds}
         for key, value in (numbers | {f"line_{key}": 1 for key in _LINE_FLAGS}).items():

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
-from pyproj import CRS, Proj
+from pyproj import CRS
 
 from geosonde.errors import DamagedFileError, InputError
 from geosonde.inputs.grid import ImageGrid, seviri_disc
@@ -28,9 +28,8 @@ class ExternalMask:
 
     def at(self, latitude: Array, longitude: Array) -> Array:
         """Return the verdict of the nearest pixel to some places; `UNKNOWN` where there is none."""
-        x, y = Proj(self.grid.projection)(longitude, latitude)
-        row, column = (self.grid.north - y) / self.grid.step, (x - self.grid.west) / self.grid.step
-        inside = (row >= 0) & (row < self.grid.rows) & (column >= 0) & (column < self.grid.columns)
+        row, column = self.grid.position(latitude, longitude)
+        inside = self.grid.holds(row, column)
         cloud = np.full(latitude.shape, UNKNOWN, np.uint8)
         cloud[inside] = self._cloud[row[inside].astype(int), column[inside].astype(int)]
         return cloud

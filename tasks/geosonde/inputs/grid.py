@@ -93,6 +93,19 @@ class ImageGrid(NamedTuple):
         """Return the grid of size × size boxes from the north-west corner. The last ones may overhang."""
         return self._replace(step=self.step * size, rows=-(-self.rows // size), columns=-(-self.columns // size))
 
+    def position(self, latitude: Any, longitude: Any) -> tuple[Any, Any]:
+        """Return how many pixels from the top and from the left some places are; infinite beyond the limb."""
+        x, y = Proj(self.projection)(longitude, latitude)
+        return (self.north - y) / self.step, (x - self.west) / self.step
+
+    def place(self, row: Any, column: Any) -> tuple[Any, Any]:
+        """Return the latitude and longitude of such positions; infinite in space."""
+        return Proj(self.projection)(self.west + column * self.step, self.north - row * self.step, inverse=True)[::-1]
+
+    def holds(self, row: Any, column: Any) -> Any:
+        """Return whether such positions are in the grid."""
+        return (row >= 0) & (row < self.rows) & (column >= 0) & (column < self.columns)
+
     def locate(self, rows: slice = slice(None)) -> tuple[Array, Array]:
         """Return the (row, column) latitude and longitude of these rows, in degrees; NaN in space."""
         longitude, latitude = Proj(self.projection)(*np.meshgrid(self.x, self.y[rows]), inverse=True)

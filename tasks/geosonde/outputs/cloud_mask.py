@@ -3,14 +3,18 @@
 import numpy as np
 
 from geosonde.outputs.netcdf import Variable, flag_attributes
-from geosonde.physics.cloud_mask import UNKNOWN, Conditions, Mask
+from geosonde.outputs.scales import COLDEST_SHOWN
+from geosonde.physics.cloud_mask import CLOUDY, UNKNOWN, Conditions, Mask
 from geosonde.physics.cloud_tests import Fired
+from geosonde.physics.constants import Array
 
 _COLOURS = np.array([[0, 0, 0], [255, 255, 255]], np.uint8)
 
 
-def mask_variables(mask: Mask) -> dict[str, Variable]:
-    """Return the variables of an `S_NWC_CMA` file."""
+def mask_variables(mask: Mask, window: Array) -> dict[str, Variable]:
+    """Return the variables of an `S_NWC_CMA` file, given the window channel (K)."""
+    grey = np.where(mask.cloud == CLOUDY, np.clip(window - (COLDEST_SHOWN - 0.5), 0, 127), UNKNOWN).astype(np.uint8)
+    infrared = {"long_name": f"window brightness temperature of cloudy pixels, less {COLDEST_SHOWN:g} K", "units": "K"}
     classes = {
         "long_name": "cloud mask",
         "standard_name": "cloud_binary_mask",
@@ -31,5 +35,6 @@ def mask_variables(mask: Mask) -> dict[str, Variable]:
         "cma_status_flag": Variable(mask.fired, flag_attributes("tests that found cloud", Fired, np.uint16)),
         "cma_conditions": Variable(mask.conditions, flag_attributes("conditions", Conditions, np.uint16)),
         "cma_quality": Variable(mask.confidence, confidence, UNKNOWN),
+        "cma_ir": Variable(grey, infrared, UNKNOWN),
         "cma_pal": Variable(_COLOURS, palette, dimensions=("pal01_colors", "pal_RGB")),
     }

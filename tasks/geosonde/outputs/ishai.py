@@ -9,7 +9,7 @@ import numpy as np
 from geosonde.outputs import variables
 from geosonde.outputs.netcdf import Variable, flag_attributes
 from geosonde.outputs.nwcsaf import FILL, Packing
-from geosonde.outputs.scales import SCALES, Scale, difference_scale
+from geosonde.outputs.scales import COLDEST_SHOWN, SCALES, Scale, difference_scale
 from geosonde.physics.cloud_mask import Conditions
 from geosonde.physics.constants import Array
 from geosonde.physics.eof_retrieval import Ending
@@ -30,7 +30,7 @@ QUANTITIES = {
     "toz": ("toz", Packing(80, 700, 0.05)),
 }
 _FLAGS = "ihsai_status_flag ishai_conditions ishai_quality"
-_COLDEST, _IR_STEP = 185.0, 1.0  # K, of the 7-bit image
+_COLDEST, _IR_STEP = COLDEST_SHOWN, 1.0  # K, of the 7-bit image
 _QUESTIONABLE_RESIDUAL = 1.0  # K, our own
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from geosonde.outputs.colours import colours_of
 from geosonde.physics.constants import Array
 
+COLDEST_SHOWN = 185.0  # K, at count 0 of the 7-bit infrared images
+
 
 class Scale(NamedTuple):
     """A ramp from one value to another, which may be the smaller."""

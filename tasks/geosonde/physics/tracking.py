@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+from scipy.ndimage import uniform_filter
 
 from geosonde.physics.constants import Array
 from geosonde.physics.fields import box_sum
@@ -17,6 +18,7 @@ from geosonde.physics.fields import box_sum
 # Our own choices.
 _LEAST_KNOWN = 0.4  # the share of a search area that must have data
 _LEAST_ROUNDNESS = 0.04  # of a target's gradients; along a straight edge, no motion can be seen
+_DETAIL = 9  # half-resolution pixels
 _STEPS, _SETTLED = 8, 0.01  # pixels
 _MARGIN = 4  # pixels around a match that the refinement may read
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
@@ -34,7 +36,11 @@ class Frame:
 
     def __init__(self, image: Array, reach: int) -> None:
         self.image, self.reach = np.require(image, np.float32, "CW"), -(-reach // 2)
-        self.half = np.pad(box_sum(self.image, 2), self.reach + 1, constant_values=np.nan)
+        half = box_sum(self.image, 2)
+        known = np.isfinite(half)
+        # A smooth slope matches any other slope, so only the detail is searched for.
+        total, share = (uniform_filter(np.where(known, part, np.float32(0)), _DETAIL) for part in (half, 1))
+        self.half = np.pad(half - total / np.maximum(share, 1e-3), self.reach + 1, constant_values=np.nan)
 
 
 def find_targets(image: Array, size: int, spacing: int, contrast: float) -> tuple[Array, Array]:
@@ -108,10 +114,10 @@ def _centre(boxes: Array, least_known: float) -> Array:
     for index in range(len(boxes)):
         values, total, count = boxes[index].ravel(), np.float32(0), 0
         for value in values:
-            total, count = total + (value if value > 0 else np.float32(0)), count + (value > 0)
+            total, count = total + (np.float32(0) if np.isnan(value) else value), count + (not np.isnan(value))
         mean, enough[index] = np.float32(total / max(count, 1)), count >= least_known * len(values)
         for place in range(len(values)):
-            values[place] = values[place] - mean if values[place] > 0 else np.float32(0)
+            values[place] = np.float32(0) if np.isnan(values[place]) else values[place] - mean
     return enough
 
 

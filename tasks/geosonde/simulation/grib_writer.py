@@ -12,7 +12,7 @@ from geosonde.inputs.terrain import Terrain
 from geosonde.physics import vertical
 from geosonde.physics.constants import LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
-from geosonde.simulation.weather import Weather
+from geosonde.simulation.weather import Weather, drift_speed
 
 _LEVELS = np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 600, 700, 775, 850, 925, 1000])
 _DISPLACEMENT = 0.7, 1.0  # degrees north and east, about 120 km: this gives errors of a realistic size and shape
@@ -28,6 +28,7 @@ class Parameter(NamedTuple):
 
 
 _ON_LEVELS = Parameter(0, 0, 0), Parameter(0, 1, 0), Parameter(0, 14, 1)
+_U, _V = Parameter(0, 2, 2), Parameter(0, 2, 3)
 _PRESSURE, _LAND, _OROGRAPHY = Parameter(0, 3, 0), Parameter(2, 0, 0), Parameter(0, 3, 5)
 
 
@@ -44,6 +45,10 @@ def forecast_step(weather: Weather, terrain: Terrain, grid: Grid, run: datetime,
     for quantity, parameter in enumerate(_ON_LEVELS):
         for index, level in enumerate(_LEVELS.tolist()):
             messages.append(message(grid, run, hours, parameter, level, on_levels[:, quantity, index]))
+    for level in _LEVELS.tolist():
+        messages += [
+            message(grid, run, hours, *pair) for pair in ((_U, level, drift_speed(latitude)), (_V, level, 0 * latitude))
+        ]
     return b"".join(messages)
 
 

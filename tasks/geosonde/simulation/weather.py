@@ -76,5 +76,10 @@ class Weather:
         return np.sin(angle.astype(np.float32)) @ self._amplitude[number].astype(np.float32)
 
 
+def drift_speed(latitude: Array) -> Array:
+    """Return the eastward wind (m/s) that carries all the weather."""
+    return _DRIFT * 111_200 / 3600 * np.cos(np.radians(latitude))
+
+
 def _spread(knots: Array) -> Array:
     return vertical.interpolation_matrix(knots, LEVELS, logarithmic=True).astype(np.float32)

@@ -45,7 +45,7 @@ def run(task: SlotTask) -> Outcome:
         for name in ("cloud", "fired", "conditions"):
             np.save(staging / name, getattr(mask, name))
     attributes = context.attributes("cma", "Cloud mask", degradation) | {"mask_source": " and ".join(sources)}
-    path = context.publish("cma", grid, mask_variables(mask), attributes)
+    path = context.publish("cma", grid, mask_variables(mask, view.observed["window"]), attributes)
     known = int(np.count_nonzero(mask.cloud != UNKNOWN))
     cloudy = np.count_nonzero(mask.cloud == CLOUDY) / max(known, 1)
     summary = f"{known:,} pixels judged, {cloudy:.0%} cloudy"

@@ -113,8 +113,9 @@ class Selection:
         rough_ozone = "ozone" in self._forecast.substitutes
         for block, background in self.blocks(status):
             ground = Mixture(emissivity[block], self._water[block], arid[block])
+            place = self._longitude[block], self._kind[block], self._elevation[block]
             where = self.zenith[block], self.latitude[block], self.pixels[block]
             yield (
                 self.numbers[block],
-                Sample(self.observed[:, block], background, *where, ground, land[block], rough_ozone),
+                Sample(self.observed[:, block], background, *where, ground, land[block], rough_ozone, place),
             )

@@ -11,6 +11,7 @@ from geosonde.physics import clear_retrieval
 from geosonde.physics.estimation import Status
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
+from geosonde.steps.recall import Keepsake
 from geosonde.steps.results import Results, keeping_profiles
 from geosonde.steps.sounders import GiiSounder, usable_roles
 from geosonde.steps.task import Outcome, SlotTask
@@ -26,7 +27,7 @@ def run(task: SlotTask) -> Outcome:
         context.scene.grid.coarsen(settings.field_of_regard),
         GiiSounder(task.settings, context.coefficients, usable_roles(clear_retrieval.ROLES, context.scene.has)),
     )
-    results = Results(grid.shape)
+    results, keepsake = Results(grid.shape), Keepsake(context, sounder.roles)
 
     def retrieve(rows: slice) -> None:
         fields = Fields(context, mask["cloud"], rows, sounder.roles, layout)
@@ -35,6 +36,7 @@ def run(task: SlotTask) -> Outcome:
         for numbers, sample in clear.samples(sounder, results.status):
             retrieved = sounder.retrieve(sample)
             results.add(numbers, retrieved.values)
+            keepsake.add(numbers, sample)
             keeper.add(numbers, sample.background.surface_pressure, retrieved.profiles)
 
     with keeping_profiles(task, settings.profiles, ("forecast", "retrieved")) as keeper:
@@ -43,6 +45,7 @@ def run(task: SlotTask) -> Outcome:
             whole = {"numbers": results.numbers, "all_status": results.status, "clear_fraction": results.clear_fraction}
             for name, values in (whole | {name: results.tried(name) for name in FOR_TOZ}).items():
                 np.save(staging / name, values)
+        keepsake.save()
         notes = [*mask_notes["degradation"], *sounder.notes]
         attributes = context.attributes("gii", "Precipitable water and instability indices", notes)
         context.put_bufr(

@@ -42,6 +42,7 @@ class Sample(NamedTuple):
     ground: Mixture
     land: Array  # the share of ground whose temperature the forecast knows poorly: all but the sea
     rough_ozone: bool = False  # the forecast has none, and climatology stands in
+    place: tuple[Array, ...] = ()  # the longitude, cover and elevation that its forecast was taken at
 
 
 class Retrieved(NamedTuple):

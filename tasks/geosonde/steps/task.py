@@ -79,6 +79,16 @@ def parse_product_name(name: str) -> tuple[str, Slot] | None:
     return None
 
 
+def list_products(folder: Path) -> dict[Slot, dict[str, float]]:
+    """Return, oldest first, each slot that has a cloud mask in a folder, and when each of its products was made."""
+    found: dict[Slot, dict[str, float]] = {}
+    for path in folder.glob("*.nc"):
+        if product := parse_product_name(path.name):
+            with suppress(OSError):
+                found.setdefault(product[1], {})[product[0]] = path.lstat().st_mtime
+    return {slot: found[slot] for slot in sorted(found, key=lambda slot: slot.time) if "cma" in found[slot]}
+
+
 @dataclass(frozen=True)
 class Task:
     """What every step is given."""
@@ -118,6 +128,7 @@ class SlotTask(Task):
     export: Path
     bias_history: Path | None = None  # the site's, if there is a site
     earlier: tuple[tuple[Path, ...], ...] = ()  # the files of the images before, oldest first, if the step needs them
+    keeps_soundings: bool = False  # for `steps.recall`
 
     def store(self, step: str) -> Path:
         """Return where a step of this slot keeps its arrays."""

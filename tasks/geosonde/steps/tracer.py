@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from pyproj import Geod, Proj
+from pyproj import Geod
 
 from geosonde.inputs.scene import Scene
 from geosonde.physics import tracking
@@ -55,8 +55,7 @@ def trace(scenes: Sequence[Scene], role: str, settings: Amv, threads: int, allow
     in_blocks(follow, len(corners), _BLOCK, threads)
     good = correlation.min(axis=1) >= settings.min_correlation
     row, column = np.stack([centres + moved[1] + moved[0], centres + moved[1], centres])[:, good].T
-    x, y = grid.west + (column + 0.5) * grid.step, grid.north - (row + 0.5) * grid.step
-    longitude, latitude = Proj(grid.projection)(x, y, inverse=True)
+    latitude, longitude = grid.place(row + 0.5, column + 0.5)
     times = [
         scene.start.timestamp() + np.interp(rows, np.arange(grid.rows), scene.row_seconds)
         for scene, rows in zip(scenes, row.T, strict=True)
