@@ -94,6 +94,11 @@ def read(folder, time, area, work):
         return replace(scene, channels={name: np.array(values) for name, values in scene.channels.items()})
 
 
+def quality_of(tracks):
+    wind, place = tracks.halves.mean(axis=1), (tracks.latitude[:, 1], tracks.longitude[:, 1])
+    return quality_indices(*tracks.halves.T, nearest_difference(wind, *place, np.zeros(len(wind)), 36), wind)[0]
+
+
 @pytest.mark.parametrize("role", ["window", "upper_vapour"])
 def test_a_known_fractional_sheared_motion_is_recovered(tmp_path, role):
     latest = read("msg4_20200906_hrit", "0030", Area(south=28, north=50, west=-35, east=20), tmp_path)
@@ -111,6 +116,7 @@ def test_a_known_fractional_sheared_motion_is_recovered(tmp_path, role):
         moved = map_coordinates(np.nan_to_num(latest.channels[name], nan=250), source, order=5, cval=np.nan)
         scenes.append(replace(latest, channels={name: moved}, start=latest.start - back * timedelta(minutes=15)))
     tracks = trace([*scenes, latest], role, Amv(), 2)
+    tracks = tracks.take(quality_of(tracks) >= Amv().min_quality)  # as the product does
 
     x, y = Proj(grid.projection)(tracks.longitude[:, 2], tracks.latitude[:, 2])
     end = np.array([(grid.north - y) / grid.step - 0.5, (x - grid.west) / grid.step - 0.5])
@@ -132,8 +138,7 @@ def test_a_known_fractional_sheared_motion_is_recovered(tmp_path, role):
 def test_the_tracker_needs_only_one_channel(tmp_path):
     scenes = [read("msg1_iodc_20170201_hrit", time, Area(), tmp_path) for time in ("1200", "1215", "1230")]
     tracks = trace(scenes, "lower_vapour", Amv(), 2)
-    wind, place = tracks.halves.mean(axis=1), (tracks.latitude[:, 1], tracks.longitude[:, 1])
-    good = quality_indices(*tracks.halves.T, nearest_difference(wind, *place, np.zeros(len(wind)), 36), wind)[0] >= 80
+    good = quality_of(tracks) >= 80
     assert good.sum() > 1000
     assert np.sqrt(np.mean(np.abs(np.diff(tracks.halves[good])) ** 2)) < 3
 

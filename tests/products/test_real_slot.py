@@ -12,7 +12,7 @@ from geosonde.inputs.terrain import load_ground
 from geosonde.physics.angles import viewing_zenith
 from geosonde.physics.emissivity import BARREN, SEA
 from geosonde.physics.fields import box_centre, box_sum
-from tests.support.data import real, redate
+from tests.support.data import eccodes, real, redate
 from tests.support.day_scenes import UK_TIME, write_uk_slot
 from tests.support.site import EVERYTHING, RUN, Site, geosonde
 
@@ -34,7 +34,7 @@ def disc(tmp_path_factory, supply):
         site.until(lambda: site.log("slot done"), 600)
         assert site.get("/healthz")[0] == 200
         assert site.stop() == 0
-        assert len(list(site.folders.export.iterdir())) == 4  # the three part slots are still waiting
+        assert len(list(site.folders.export.glob("*.nc"))) == 5  # the three part slots, and so the winds, are to come
         products = {
             name[-3:]: xr.load_dataset(site.folders.export / f"{name}_{TAIL}")
             for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ")
@@ -143,3 +143,24 @@ def test_a_real_winter_noon_under_a_forecast_of_another_year(tmp_path):
     gap = (images["VIS008"] < 4) & (images["IR_108"] > 281)  # dark, warm sea west of Ireland
     assert gap.sum() > 300
     assert np.mean(cloud[gap] == 0) > 0.6
+
+
+def test_real_slots_give_winds_that_are_consistent_and_spread_like_operational_ones(tmp_path):
+    images = [path for path in real("satellite/msg4_20200906_hrit").iterdir() if "0045-" not in path.name]
+    north = "--set", "regions.north={south = 27.5, north = 65, west = -55, east = 55}", "--region=north"
+    assert geosonde("process", *images, real("nwp/stand_in_20200906"), *north, "--products=amv", "--out", tmp_path).returncode == 0
+    winds = xr.load_dataset(next(tmp_path.glob("*AMV*")))
+    good = winds.isel(wind=winds.quality >= 80)
+    halves = np.sqrt(np.mean((good.u_first - good.u_second) ** 2 + (good.v_first - good.v_second) ** 2))
+    assert good.sizes["wind"] >= 2000
+    assert halves < 3
+
+    operational = []
+    with real("satellite/msg_bufr_2012/amv2_87.bufr").open("rb") as file:  # water vapour, in another season
+        while handle := eccodes.codes_bufr_new_from_file(file):
+            eccodes.codes_set(handle, "unpack", 1)
+            operational += zip(*(eccodes.codes_get_array(handle, key) for key in ("#1#pressure", "#1#windSpeed")), strict=True)
+    vapour = good.isel(wind=good.channel > 0)
+    ours = np.percentile([100 * vapour.pressure, vapour.speed], [25, 50, 75], axis=1)
+    print(good.sizes, float(halves), ours.T, np.percentile(operational, [25, 50, 75], axis=0).T)
+    np.testing.assert_allclose(ours, np.percentile(operational, [25, 50, 75], axis=0), rtol=0.35)

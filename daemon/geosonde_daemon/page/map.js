@@ -125,7 +125,7 @@ export class MapView {
         barb.addPath(new Path2D(left >= 10 ? `M${end} 0l1 10l-6 -10z` : `M${end} 0l${left > 1 ? "3 10" : "1.5 5"}`));
       }
       const band = limits.filter((limit) => winds.pressure[index] > limit).length;
-      paths[band].addPath(barb, new DOMMatrix().translate(x, y).rotate((winds.angle[index] * 180) / Math.PI));
+      paths[band].addPath(barb, new DOMMatrix().translate(x, y).rotate((winds.angle[index] * 180) / Math.PI).scale(1, winds.side[index]));
     });
     paths.forEach((each, band) => {
       this.#outlined(each, bands[band]);

@@ -87,7 +87,7 @@ def _compose(shelf: Shelf, slot: Slot, name: str) -> Image.Image:
 def _draw_barbs(pen: ImageDraw.ImageDraw, winds: dict[str, Any], zoom: float) -> None:
     """Draw the best wind of each small square: a flag for 50 knots, a feather for 10 and half of one for 5."""
     taken = set()
-    for column, row, angle, knots, pressure in zip(*winds.values(), strict=True):
+    for column, row, angle, knots, pressure, side in zip(*winds.values(), strict=True):
         start, along = complex(column, row) * zoom, complex(math.cos(angle), math.sin(angle))
         if (cell := (start.real // _BARB, start.imag // _BARB)) in taken:
             continue
@@ -95,7 +95,7 @@ def _draw_barbs(pen: ImageDraw.ImageDraw, winds: dict[str, Any], zoom: float) ->
         ink, end, feather = (
             _INK[list(WIND_BANDS)[np.searchsorted(WIND_LIMITS, pressure)]],
             start + _BARB * along,
-            along * (3 + 8j),
+            along * (3 + 8j * side),
         )
         strokes, (flags, rest) = [[start, end]], divmod(round(knots / 5), 10)
         for size in [2] * flags + [1] * (rest // 2) + [0.5] * (rest % 2):

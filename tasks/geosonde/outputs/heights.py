@@ -34,7 +34,7 @@ class Quality(IntEnum):
 
 def empty_image(shape: tuple[int, int]) -> dict[str, Array]:
     """Return the file's arrays, with no heights in them."""
-    packed = {name: np.full(shape, FILL, np.uint16) for name in _QUANTITIES}
+    packed = {name: np.full(shape, FILL, np.int16) for name in _QUANTITIES}
     return packed | {name: np.zeros(shape, np.uint8) for name in _FLAGS}
 
 

@@ -10,12 +10,12 @@ from geosonde.outputs.scales import Scale
 from geosonde.physics.constants import Array
 
 AXES = "ny", "nx"
-FILL = 65535
+FILL = 32767
 _COLOURS = 250  # satpy needs one more index for the fill
 
 
 class Packing(NamedTuple):
-    """Unsigned 16-bit steps from `least` to `most`."""
+    """Steps from `least` to `most`, in 16 bits. They are signed, as CF wants of packed values."""
 
     least: float
     most: float
@@ -24,7 +24,7 @@ class Packing(NamedTuple):
     def pack(self, values: Array) -> Array:
         """Return the counts. A value beyond the range is missing, not pulled to its end."""
         counts = np.round((values - self.least) / self.step)
-        return np.where((counts >= 0) & (counts <= self._steps), counts, FILL).astype(np.uint16)
+        return np.where((counts >= 0) & (counts <= self._steps), counts, FILL).astype(np.int16)
 
     def variables(
         self, name: str, counts: Callable[[], Array], attributes: Mapping[str, Any], scale: Scale | None = None
@@ -33,7 +33,7 @@ class Packing(NamedTuple):
         described = dict(attributes) | {
             "scale_factor": np.float32(self.step),
             "add_offset": np.float32(self.least),
-            "valid_range": np.array([0, self._steps], np.uint16),
+            "valid_range": np.array([0, self._steps], np.int16),
         }
         if scale is None:
             return {name: Variable(counts, described, FILL)}

@@ -12,11 +12,9 @@ _SATELLITE_SOUNDINGS = 3
 _PLACE = 301072, 7024
 # 2 07 00n adds n decimals. Without them every value would be a whole number.
 _GII = *_PLACE, 207002, 13044, 13045, 13042, 13046, 207000, *(7004, 7004, 207003, 13016, 207000) * 4
-# The quality is an attribute of the ozone, which a bitmap points at.
-_TOZ = *_PLACE, 207002, 15001, 207000, 222000, 236000, 101001, 31031, 1031, 1032, 33070
+_TOZ = *_PLACE, 207002, 15001, 207000
 _INDICES = {"kIndex": "k_index", "koIndex": "ko_index", "parcelLiftedIndexTo500Hpa": "lifted_index"}
 _LAYERS = {"tpw": (np.nan, 0), "lpw_low": (np.nan, 85000), "lpw_mid": (85000, 50000), "lpw_high": (50000, 0)}  # Pa
-_GOOD_RETRIEVAL = 11  # code table 0 33 070
 
 
 def retrieval_as_bufr(
@@ -26,8 +24,7 @@ def retrieval_as_bufr(
     good = grid_of("status") == Status.RETRIEVED
     values = place(good)
     if product == "toz":
-        values |= {"#1#totalOzone": grid_of("toz")[good], "#1#totalOzone->totalOzoneQuality": _GOOD_RETRIEVAL}
-        return bufr.messages(origin, _SATELLITE_SOUNDINGS, _TOZ, values, {"inputDataPresentIndicator": [0]})
+        return bufr.messages(origin, _SATELLITE_SOUNDINGS, _TOZ, values | {"#1#totalOzone": grid_of("toz")[good]})
     for key, name in (_INDICES | {"maximumBuoyancy": "max_buoyancy"}).items():
         values[f"#1#{key}"] = grid_of(name)[good]
     for rank, (name, (bottom, top)) in enumerate(_LAYERS.items(), 1):

@@ -19,7 +19,9 @@ from geosonde.physics.fields import box_sum
 _LEAST_KNOWN = 0.4  # the share of a search area that must have data
 _LEAST_ROUNDNESS = 0.04  # of a target's gradients; along a straight edge, no motion can be seen
 _DETAIL = 9  # half-resolution pixels
-_STEPS, _SETTLED = 8, 0.01  # pixels
+_STEPS, _SETTLED = 20, 0.01  # pixels
+_GRAIN, _MOST_DOUBT = 4.0, 0.5  # pixels: over which a mismatch is alike, and the standard error that a match may have
+_USUAL_SHEAR = 0.05  # pixels for each pixel
 _MARGIN = 4  # pixels around a match that the refinement may read
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
@@ -189,35 +191,44 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @_compiled
+def _slopes(source: Array, y: float, x: float, terms: Array, between: Array) -> bool:
+    """Fill the changes of a box for a shift down and right, then for each of them growing down and right."""
+    for axis in range(2):
+        down, right = 0.5 * (1 - axis), 0.5 * axis
+        if not (_cut(source, y + down, x + right, terms[axis], between) and _cut(source, y - down, x - right, terms[2], between)):
+            return False
+        terms[axis] -= terms[2]
+    weight, steps = terms[0] ** 2 + terms[1] ** 2, np.arange(terms.shape[1])
+    middle = (weight.sum(axis=1) * steps).sum() / weight.sum(), (weight.sum(axis=0) * steps).sum() / weight.sum()
+    for axis in range(2):
+        for row, column in np.ndindex(weight.shape):
+            terms[2 + axis, row, column] = terms[axis, row, column] * (row - middle[0])
+            terms[4 + axis, row, column] = terms[axis, row, column] * (column - middle[1])
+    return True
+
+
+@_compiled
 def _refine(source: Array, target: Array, corners: Array, size: int, guesses: Array, wanted: Array) -> Array:
+    """Fit a shift. Shear is fitted with it and dropped, or a sheared stripe would seem to slide along itself."""
     found, between = np.full((len(corners), 3), np.nan), np.empty((size + 3, size), np.float32)
-    cuts = np.empty((6, size, size), np.float32)
-    box, match, down, right, up, left = cuts[0], cuts[1], cuts[2], cuts[3], cuts[4], cuts[5]
+    box, match, terms = np.empty_like(between[3:]), np.empty_like(between[3:]), np.empty((6, size, size), np.float32)
+    flat, prior = terms.reshape(6, -1), np.diag(np.array([1e-6, 1e-6, 1, 1, 1, 1]) / _USUAL_SHEAR**2)
     for index in np.flatnonzero(wanted):
-        y, x = float(corners[index, 0]), float(corners[index, 1])
-        whole = _cut(source, y, x, box, between) and _cut(source, y + 0.5, x, down, between)
-        whole = whole and _cut(source, y - 0.5, x, up, between) and _cut(source, y, x + 0.5, right, between)
-        if not (whole and _cut(source, y, x - 0.5, left, between)):
+        corner, guess = corners[index].astype(np.float64), guesses[index].astype(np.float64)
+        if not (_cut(source, corner[0], corner[1], box, between) and _slopes(source, corner[0], corner[1], terms, between)):
             continue
-        down -= up
-        right -= left
-        yy, xx, xy = _dot(down, down), _dot(right, right), _dot(down, right)
-        at_rest, dy, dx = (_dot(down, box), _dot(right, box)), float(guesses[index, 0]), float(guesses[index, 1])
+        normal, at_rest, moved = (flat @ flat.T).astype(np.float64), flat @ box.ravel(), guess.copy()
         for _ in range(_STEPS):
-            if not _cut(target, y + dy, x + dx, match, between):
+            fits = _cut(target, corner[0] + moved[0], corner[1] + moved[1], match, between)
+            if not fits or np.abs(moved - guess).max() > _MARGIN - 1 or (likeness := _dot(box, match)) <= 0:
                 break
-            likeness = _dot(box, match)
-            along_y, along_x = at_rest[0] - _dot(down, match) / likeness, at_rest[1] - _dot(right, match) / likeness
-            step_y, step_x = (
-                (xx * along_y - xy * along_x) / (xx * yy - xy * xy),
-                (yy * along_x - xy * along_y) / (xx * yy - xy * xy),
-            )
-            dy, dx = dy + min(max(step_y, -1), 1), dx + min(max(step_x, -1), 1)
-            if max(abs(dy - guesses[index, 0]), abs(dx - guesses[index, 1])) > _MARGIN - 1:
+            noise = max(2 - 2 * likeness, 1e-6) * (_GRAIN / size) ** 2
+            inverse = np.linalg.inv(normal + noise * prior)
+            step = (inverse[:2] * (at_rest - flat @ match.ravel() / likeness)).sum(axis=1)
+            moved += np.minimum(np.maximum(step, -1), 1)
+            if np.abs(step).max() < _SETTLED:
+                # A box that is nearly a slope or a stripe matches well in many places.
+                if noise * (inverse[0, 0] + inverse[1, 1]) < _MOST_DOUBT**2:
+                    found[index, :2], found[index, 2] = moved, likeness
                 break
-            found[index, 0], found[index, 1], found[index, 2] = dy, dx, likeness
-            if max(abs(step_y), abs(step_x)) < _SETTLED:
-                break
-        if not abs(found[index, 0] - dy) + abs(found[index, 1] - dx) == 0:
-            found[index] = np.nan
     return found
