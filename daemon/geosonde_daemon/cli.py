@@ -10,7 +10,7 @@ import typer
 
 from geosonde import __version__
 from geosonde.errors import InputError, ServiceError, SettingsError
-from geosonde_daemon.commands import fitting, sounding
+from geosonde_daemon.commands import bench, fitting, sounding
 from geosonde_daemon.commands.options import Config, Products, Regions, Set, files_in, source_of
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(fitting.train, name="train")
 app.command()(fitting.validate)
+app.command()(bench.bench)
 app.command(context_settings={"ignore_unknown_options": True})(sounding.sounding)  # so that -7.5 is a longitude
 
 
@@ -96,13 +97,16 @@ def process(
     regions: Regions = None,
     config: Config = None,
     overrides: Set = None,
+    first: Annotated[str | None, typer.Option("--from", metavar="TIME", help="Earlier slots only serve winds.")] = None,
 ) -> None:
     """Make the products of some files, once. Needs no settings file, and leaves its inputs alone."""
     from geosonde_daemon import one_pass
     from geosonde_daemon.folders import Folders
+    from geosonde_daemon.records import typed_time
 
     settings = _narrowed(source := source_of(context, config, overrides), products, regions)
-    raise typer.Exit(one_pass.process(settings, paths, out, Folders.of(settings.paths).bias if source.file else None))
+    history, start = Folders.of(settings.paths).bias if source.file else None, first and typed_time("--from", first)
+    raise typer.Exit(one_pass.process(settings, paths, out, history, first=start or None))
 
 
 @app.command()

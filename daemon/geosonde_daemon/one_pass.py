@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -138,6 +139,7 @@ def process(
     out: Path,
     bias_history: Path | None,
     look: Callable[[Path, Path], None] | None = None,
+    first: datetime | None = None,
 ) -> int:
     """Make the products of every slot in some files and folders, and return the exit status.
 
@@ -163,7 +165,7 @@ def process(
         closing(Pass(settings, cache, [report])) as workers,
         report.progress,
     ):
-        place = Workplace(Path(work), cache, out, True, work, bias_history=bias_history, keeps_soundings=bool(look))
+        place = Workplace(Path(work), cache, out, True, work, None, bias_history, first, keeps_soundings=bool(look))
         workers.run(place, scanner, ledger)
         report.progress.stop()
         if not report.slots:

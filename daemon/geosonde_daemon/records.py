@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import NamedTuple
 
+from geosonde.errors import SettingsError
 from geosonde.steps.task import Outcome, Slot
 
 NWP = "nwp"  # the step that belongs to a forecast file, not to a slot
@@ -131,3 +132,11 @@ def parse_time(text: str) -> datetime:
         return given.astimezone(UTC) if given.tzinfo else given.replace(tzinfo=UTC)
     except OverflowError as error:
         raise ValueError(text) from error
+
+
+def typed_time(option: str, text: str) -> datetime:
+    """Return the time that was given to an option."""
+    try:
+        return parse_time(text)
+    except ValueError:
+        raise SettingsError(f"{option} {text}: not a time such as 2020-09-06T00:45") from None

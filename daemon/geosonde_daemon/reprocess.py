@@ -21,7 +21,7 @@ from geosonde_daemon.folders import Folders, holding
 from geosonde_daemon.ledger import Ledger
 from geosonde_daemon.manager import Workplace
 from geosonde_daemon.one_pass import Pass, Report
-from geosonde_daemon.records import State, parse_time
+from geosonde_daemon.records import State, typed_time
 from geosonde_daemon.scanner import Scanner
 
 Period = tuple[datetime, datetime]
@@ -30,12 +30,7 @@ _OLDEST_RUN = timedelta(days=5)  # before a slot, that is looked for in the arch
 
 def parse_period(first: str, last: str) -> Period:
     """Return the period between two typed times. A last date without a time stands for the end of that day."""
-    times = []
-    for option, text in (("--from", first), ("--to", last)):
-        try:
-            times.append(parse_time(text))
-        except ValueError:
-            raise SettingsError(f"{option} {text}: not a time such as 2020-09-06T00:45") from None
+    times = [typed_time("--from", first), typed_time("--to", last)]
     with suppress(ValueError):
         times[1] = datetime.combine(date.fromisoformat(last), time.max, UTC)
     if times[1] < times[0]:

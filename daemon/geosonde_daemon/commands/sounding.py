@@ -74,12 +74,9 @@ def _find(export: Path, work: Path, cache: Path, latitude: float, longitude: flo
 
 def _candidates(export: Path, time: str | None) -> list["Slot"]:
     from geosonde.steps.task import list_products
-    from geosonde_daemon.records import parse_time
+    from geosonde_daemon.records import typed_time
 
-    try:
-        wanted = time and parse_time(time)
-    except ValueError:
-        raise SettingsError(f"--time {time}: not a time such as 2020-09-06T00:45") from None
+    wanted = typed_time("--time", time) if time else None
     return [slot for slot, made in list_products(export).items() if "gii" in made and wanted in (None, slot.time)][::-1]
 
 

@@ -220,11 +220,12 @@ def _refine(source: Array, target: Array, corners: Array, size: int, guesses: Ar
         normal, at_rest, moved = (flat @ flat.T).astype(np.float64), flat @ box.ravel(), guess.copy()
         for _ in range(_STEPS):
             fits = _cut(target, corner[0] + moved[0], corner[1] + moved[1], match, between)
-            if not fits or np.abs(moved - guess).max() > _MARGIN - 1 or (likeness := _dot(box, match)) <= 0:
+            likeness = _dot(box, match) if fits else 0.0
+            if likeness <= 0 or np.abs(moved - guess).max() > _MARGIN - 1:
                 break
             noise = max(2 - 2 * likeness, 1e-6) * (_GRAIN / size) ** 2
             inverse = np.linalg.inv(normal + noise * prior)
-            step = (inverse[:2] * (at_rest - flat @ match.ravel() / likeness)).sum(axis=1)
+            step = (inverse * (at_rest - (flat @ match.ravel()).astype(np.float64) / likeness)).sum(axis=1)[:2]
             moved += np.minimum(np.maximum(step, -1), 1)
             if np.abs(step).max() < _SETTLED:
                 # A box that is nearly a slope or a stripe matches well in many places.

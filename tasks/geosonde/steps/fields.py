@@ -17,7 +17,7 @@ from geosonde.settings import Gii
 from geosonde.steps.context import Context
 from geosonde.steps.sounders import Sample, Sounder
 
-_BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
+BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
 
 
@@ -88,8 +88,8 @@ class Selection:
 
     def blocks(self, status: Array) -> Iterator[tuple[Array, Background]]:
         """Yield a few of the fields and their forecast. Those that it misses are marked in the image's `status`."""
-        for start in range(0, len(self.zenith), _BLOCK):
-            block = np.arange(start, min(start + _BLOCK, len(self.zenith)))
+        for start in range(0, len(self.zenith), BLOCK):
+            block = np.arange(start, min(start + BLOCK, len(self.zenith)))
             places = self.latitude, self._longitude, self._kind, self._elevation
             background = self._forecast.at(*(part[block] for part in places))
             known = np.isfinite(background.surface_pressure)

@@ -14,6 +14,7 @@ from geosonde.settings import Amv
 from geosonde.steps.threads import in_blocks
 
 _BLOCK = 256  # targets
+_MOST_CHANGE = 10.0  # m/s from one half to the next, our own: more means that a match was false
 _EARTH = Geod(ellps="WGS84")
 
 
@@ -65,4 +66,5 @@ def trace(scenes: Sequence[Scene], role: str, settings: Amv, threads: int, allow
     heading = np.stack([back[:, 0] + 180, ahead[:, 1]], axis=1)  # both as they point at the middle place
     halves = 1j * np.exp(-1j * np.radians(heading)) * metres / np.diff(seconds, axis=1)
     tracks = Tracks(corners[good], moved[1, good], latitude, longitude, seconds, halves, correlation[good])
-    return tracks.take(np.abs(halves).max(axis=1, initial=0) <= settings.max_speed)
+    is_steady = np.abs(halves[:, 1] - halves[:, 0]) <= _MOST_CHANGE
+    return tracks.take(is_steady & (np.abs(halves).max(axis=1, initial=0) <= settings.max_speed))
