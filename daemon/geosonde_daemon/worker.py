@@ -10,6 +10,7 @@ import sys
 import threading
 import traceback
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from geosonde_daemon.records import NWP, Fault
 from geosonde_daemon.scanner import fault_of
 
 _PR_SET_PDEATHSIG = 1
+_MALLOC_OPTIONS = {-1: 96 << 20, -2: 16 << 20, -3: 24 << 20}  # M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD
 
 
 class Result(NamedTuple):
@@ -77,10 +79,18 @@ def prepare(cache: Path, parent: int, compile_ahead: bool = True) -> None:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     os.environ.pop("NOTIFY_SOCKET", None)
     use_writable_code_cache(cache)
+    keep_memory()
     if compile_ahead:
         for step in (NWP, *SLOT_STEPS):
             import_module(f"geosonde.steps.{step}")
         threading.Thread(target=import_module("geosonde.steps.warm_up").compile_kernels, daemon=True).start()
+
+
+def keep_memory() -> None:
+    """Have the C library reuse freed arrays. By default it returns each to the system, and takes a fault on every page."""
+    with suppress(AttributeError):  # it is not glibc
+        for option, size in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def use_writable_code_cache(cache: Path) -> None:

@@ -34,7 +34,9 @@ def scene(cover, sun, warmer=0.0, skin=290.0, glint=80.0, size=24, **changes):
 
 
 def judge(view):
-    return classify(view, surface_correction(view).for_rows(slice(0, len(view.cover)), view.cover), 80)
+    return classify(
+        view, surface_correction(view).at(tuple(slice(0, size) for size in view.cover.shape), view.cover), 80
+    )
 
 
 CASES = {

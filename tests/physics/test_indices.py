@@ -11,7 +11,7 @@ import geosonde
 from geosonde.physics import parcel
 from geosonde.physics.constants import LEVELS
 from geosonde.physics.indices import NAMES, compute_indices
-from geosonde.physics.sensitivities import index_gradients
+from geosonde.physics.level_indices import level_indices
 from geosonde.training.profiles import from_ecmwf_text
 from tests.support.data import real
 
@@ -102,10 +102,21 @@ def test_total_totals_and_cape_match_metpy(soundings):
         assert float(ours.cape) == pytest.approx(-287.04 * np.trapezoid(positive, np.log(p.m)), rel=0.1, abs=100)
 
 
+def test_the_kernel_for_fixed_levels_agrees_with_the_plain_statement():
+    profiles, surface = from_ecmwf_text(real("profiles/ECMWF_83P_91L.dat"))
+    profiles, surface = np.tile(profiles, (2, 1, 1)), np.r_[surface, np.linspace(450, 1050, len(surface))]
+    plain, fast = (
+        compute_indices(LEVELS[None], profiles[:, 0], profiles[:, 1], surface),
+        level_indices(profiles, surface)[0],
+    )
+    for name in NAMES:
+        np.testing.assert_allclose(fast[name], plain[name], atol=2 if name == "cape" else 0.005, err_msg=name)
+
+
 def test_gradients_of_the_indices_match_finite_differences():
     profiles, surface = from_ecmwf_text(real("profiles/ECMWF_83P_91L.dat"))
     temperature, humidity = profiles[:, 0], profiles[:, 1]
-    gradients, random = index_gradients(temperature, humidity, surface), np.random.default_rng(0)
+    gradients, random = level_indices(profiles, surface, gradients=True)[1], np.random.default_rng(0)
     for gradient, (warming, moistening) in zip(gradients, ((0.01, 0), (0, 0.001)), strict=True):
         pattern = np.interp(LEVELS, np.linspace(100, 1050, 6), random.normal(1, 0.7, 6))
         more, less = (

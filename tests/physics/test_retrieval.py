@@ -104,7 +104,7 @@ def test_a_heavy_tail_lets_a_plainly_wrong_forecast_give_way():
     steps, errors = [], []
     for parts in ([scalar(1.0)], [scalar(1.0, tail=4)]):
         analysis = analyse(model, np.array([[1.0, 20]]), parts, np.arange(2))
-        steps.append(increment(analysis, parts)[0])
+        steps.append(increment(analysis, parts, np.arange(2))[0])
         errors.append(standard_errors(analysis, parts, {0: np.ones((1, 1, 2))})[0])
     np.testing.assert_allclose([steps[0], errors[0] ** 2], [[0.5, 10], [0.5, 0.5]], rtol=1e-5)
     truth = np.linspace(-30, 30, 6001)

@@ -27,7 +27,9 @@ def made(tmp_path_factory, supply):
     deliver(supply.forecast | supply.slot(1) | supply.slot(2) | supply.slot(3), folder / "in")
     settings = REGION, "output.geotiff=native,latlon", "amv.spacing=6", "amv.max_speed=30", "ishai.profiles=true"
     options = [part for setting in settings for part in ("--set", setting)]
-    done = geosonde("process", folder / "in", "--out", folder, "--region=small", "--products=toz,ishai,ctth,amv,rtm", *options)
+    done = geosonde(
+        "process", folder / "in", "--out", folder, "--region=small", "--products=toz,ishai,ctth,amv,rtm", *options
+    )
     assert done.returncode == 0, done.stderr
     return lambda pattern: sorted(folder.glob(pattern))[-1]
 
@@ -51,12 +53,20 @@ def test_every_netcdf_file_is_cf_compliant(made, tmp_path):
 
 @pytest.mark.parametrize(
     ("pattern", "variable", "size"),
-    [("*GII*", "tpw", 3), ("*TOZ*", "toz", 3), ("*CMA*", "cma", 1), ("*iSHAI*", "ishai_tpw", 1), ("*CTTH*", "ctth_pres", 1)],
+    [
+        ("*GII*", "tpw", 3),
+        ("*TOZ*", "toz", 3),
+        ("*CMA*", "cma", 1),
+        ("*iSHAI*", "ishai_tpw", 1),
+        ("*CTTH*", "ctth_pres", 1),
+    ],
 )
 def test_gdal_puts_each_value_in_its_place(made, supply, pattern, variable, size):
     latitude, longitude = (box_centre(values, size).ravel() for values in supply.feed.ground[:2])
     with rasterio.open(f'NETCDF:"{made(pattern)}":{variable}') as file:
-        values = file.read(1)[rasterio.transform.rowcol(file.transform, *transform("EPSG:4326", file.crs, longitude, latitude))]
+        values = file.read(1)[
+            rasterio.transform.rowcol(file.transform, *transform("EPSG:4326", file.crs, longitude, latitude))
+        ]
     np.testing.assert_array_equal(values, xr.load_dataset(made(pattern), mask_and_scale=False)[variable].values.ravel())
 
 
@@ -75,7 +85,10 @@ def test_satpy_reads_our_bufr_at_full_precision(made, supply):
     indices = {"ki": "k_index", "ko": "ko_index", "li": "lifted_index", "mb": "max_buoyancy"}
     for product, names in (("GII", layers | indices), ("TOZ", {"toz": "toz"})):
         ours = xr.load_dataset(made(f"*_{product}_*"))
-        theirs, good = satpy.Scene(reader="seviri_l2_bufr", filenames=[str(made(f"bufr/*MSG{product}N*"))]), ours.status.values == 0
+        theirs, good = (
+            satpy.Scene(reader="seviri_l2_bufr", filenames=[str(made(f"bufr/*MSG{product}N*"))]),
+            ours.status.values == 0,
+        )
         theirs.load([*names, "latitude"])
         np.testing.assert_allclose(theirs["latitude"], box_centre(supply.feed.ground.latitude, 3)[good], atol=1e-4)
         for key, name in names.items():
@@ -85,15 +98,34 @@ def test_satpy_reads_our_bufr_at_full_precision(made, supply):
 
 def test_a_value_that_bufr_cannot_hold_is_missing_and_spoils_no_other(tmp_path):
     origin, values = bufr.Origin(57, datetime(2025, 1, 1, tzinfo=UTC), 255, False), np.array([-35, 12.34, np.nan, 1e9])
-    (path := tmp_path / "k").write_bytes(b"".join(bufr.messages(origin, 3, [301072, 207002, 13044, 207000], {"#1#kIndex": values})))
-    assert decoded(path, ["kIndex"])[0].tolist() == [eccodes.CODES_MISSING_DOUBLE, pytest.approx(12.34), *[eccodes.CODES_MISSING_DOUBLE] * 2]
+    (path := tmp_path / "k").write_bytes(
+        b"".join(bufr.messages(origin, 3, [301072, 207002, 13044, 207000], {"#1#kIndex": values}))
+    )
+    assert decoded(path, ["kIndex"])[0].tolist() == [
+        eccodes.CODES_MISSING_DOUBLE,
+        pytest.approx(12.34),
+        *[eccodes.CODES_MISSING_DOUBLE] * 2,
+    ]
 
 
 def test_eccodes_reads_the_winds_in_wmos_sequence(made):
     winds, path = xr.load_dataset(made("*AMV*")), made("bufr/*AMV*")
-    assert [each.tolist() for each in decoded(path, ["unexpandedDescriptors", "satelliteIdentifier"])] == [[310077], [57]]
-    pairs = {"#1#u": winds.u, "#1#v": winds.v, "#2#u": winds.u_first, "#3#u": winds.u_second, "#1#latitude": winds.latitude}
-    pairs |= {"#1#windSpeed": winds.speed, "#1#percentConfidence": winds.quality, "#1#minute": winds.time.dt.round("s").dt.minute}
+    assert [each.tolist() for each in decoded(path, ["unexpandedDescriptors", "satelliteIdentifier"])] == [
+        [310077],
+        [57],
+    ]
+    pairs = {
+        "#1#u": winds.u,
+        "#1#v": winds.v,
+        "#2#u": winds.u_first,
+        "#3#u": winds.u_second,
+        "#1#latitude": winds.latitude,
+    }
+    pairs |= {
+        "#1#windSpeed": winds.speed,
+        "#1#percentConfidence": winds.quality,
+        "#1#minute": winds.time.dt.round("s").dt.minute,
+    }
     for values, expected in zip(decoded(path, pairs), pairs.values(), strict=True):
         np.testing.assert_allclose(np.broadcast_to(values, expected.shape), expected, atol=0.051)
     np.testing.assert_allclose(decoded(path, ["#1#pressure"])[0], 100 * winds.pressure, atol=11)

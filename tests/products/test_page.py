@@ -144,7 +144,9 @@ def test_requests_reach_only_products_and_a_flood_is_refused_while_health_answer
     point = SLOT | {"layer": "gii.tpw", "lat": 36, "lon": -7}
     for bad in ({"region": "../../etc"}, {"platform": "/"}, {"layer": "../x"}, {"lat": "nan"}, {"slot": "\0"}):
         assert site.get(f"/api/view/point?{urlencode(point | bad)}")[0] == 400
-    assert site.get(f"/api/view/point?{urlencode(point | {'lat': -36})}")[1] == {"error": "-36° N, -7° E is outside the region"}
+    assert site.get(f"/api/view/point?{urlencode(point | {'lat': -36})}")[1] == {
+        "error": "-36° N, -7° E is outside the region"
+    }
     assert site.get("/page/..%2Fweb.py")[0] == 404
     (link := site.product(3, "cma", region="link")).symlink_to(site.product(3, "cma"))
     assert site.get(f"/api/view/about?{urlencode(SLOT | {'region': 'link', 'layer': 'cma.cloud'})}")[0] == 404

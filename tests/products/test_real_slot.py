@@ -148,7 +148,12 @@ def test_a_real_winter_noon_under_a_forecast_of_another_year(tmp_path):
 def test_real_slots_give_winds_that_are_consistent_and_spread_like_operational_ones(tmp_path):
     images = [path for path in real("satellite/msg4_20200906_hrit").iterdir() if "0045-" not in path.name]
     north = "--set", "regions.north={south = 27.5, north = 65, west = -55, east = 55}", "--region=north"
-    assert geosonde("process", *images, real("nwp/stand_in_20200906"), *north, "--products=amv", "--out", tmp_path).returncode == 0
+    assert (
+        geosonde(
+            "process", *images, real("nwp/stand_in_20200906"), *north, "--products=amv", "--out", tmp_path
+        ).returncode
+        == 0
+    )
     winds = xr.load_dataset(next(tmp_path.glob("*AMV*")))
     good = winds.isel(wind=winds.quality >= 80)
     halves = np.sqrt(np.mean((good.u_first - good.u_second) ** 2 + (good.v_first - good.v_second) ** 2))
@@ -159,7 +164,9 @@ def test_real_slots_give_winds_that_are_consistent_and_spread_like_operational_o
     with real("satellite/msg_bufr_2012/amv2_87.bufr").open("rb") as file:  # water vapour, in another season
         while handle := eccodes.codes_bufr_new_from_file(file):
             eccodes.codes_set(handle, "unpack", 1)
-            operational += zip(*(eccodes.codes_get_array(handle, key) for key in ("#1#pressure", "#1#windSpeed")), strict=True)
+            operational += zip(
+                *(eccodes.codes_get_array(handle, key) for key in ("#1#pressure", "#1#windSpeed")), strict=True
+            )
     vapour = good.isel(wind=good.channel > 0)
     ours = np.percentile([100 * vapour.pressure, vapour.speed], [25, 50, 75], axis=1)
     print(good.sizes, float(halves), ours.T, np.percentile(operational, [25, 50, 75], axis=0).T)

@@ -71,27 +71,50 @@ def run_bench(files: Sequence[Path], region: str, parts: Sequence[str], source: 
         folder = Path(name)
         if {"chain", "pixels", "daemon"} & set(parts):
             slots = _unpack(files, folder / "in") if files else _simulate(region, source, folder)
-            print(f"The slot of {max(slots):%Y-%m-%d %H:%M}{'' if files else ', SIMULATED'}; region {region}", flush=True)
+            print(
+                f"The slot of {max(slots):%Y-%m-%d %H:%M}{'' if files else ', SIMULATED'}; region {region}", flush=True
+            )
             _time_chains(slots, region, parts, source, folder)
             if "daemon" in parts:
                 print(f"France in the running daemon, from the last file to GII: {_latency(slots, source, folder)}")
         from geosonde_daemon.bench import yardsticks
 
-        for line in [*(yardsticks.kernels() if "kernels" in parts else ()), *(yardsticks.remap(folder) if "remap" in parts else ())]:
+        for line in [
+            *(yardsticks.kernels() if "kernels" in parts else ()),
+            *(yardsticks.remap(folder) if "remap" in parts else ()),
+        ]:
             print(line, flush=True)
 
 
-def _time_chains(slots: dict[datetime, list[Path]], region: str, parts: Sequence[str], source: Source, folder: Path) -> None:
+def _time_chains(
+    slots: dict[datetime, list[Path]], region: str, parts: Sequence[str], source: Source, folder: Path
+) -> None:
     chains = {title: options for part in parts for title, options in _CHAINS.get(part, {}).items()}
     if not chains or not (name := parse_name(slots[max(slots)][0].name)):
         return
     script = _FLOOR.replace("SCHEDULER", repr("synchronous" if slots[max(slots)][0].suffix == ".nc" else "threads"))
-    reading = sys.executable, "-c", script, name.format, " ".join(instrument_on(name.platform).thermal), *slots[max(slots)]
+    reading = (
+        sys.executable,
+        "-c",
+        script,
+        name.format,
+        " ".join(instrument_on(name.platform).thermal),
+        *slots[max(slots)],
+    )
     floor = sorted(measure(reading) for _ in range(3))[1]
     print(f"floor, satpy reading the thermal channels: {floor.seconds:.1f} s, {floor.gigabytes:.1f} GB", flush=True)
     settings = [f"--config={source.file}"] * bool(source.file) + [f"--set={each}" for each in source.overrides]
-    common = *_GEOSONDE, "process", folder / "in", f"--out={folder / 'out'}", f"--from={max(slots).isoformat()}", *settings
-    measure([*common, f"--region={region}", "--products=ctth,amv,toz", "--set=gii.field_of_regard=16"])  # warms the caches
+    common = (
+        *_GEOSONDE,
+        "process",
+        folder / "in",
+        f"--out={folder / 'out'}",
+        f"--from={max(slots).isoformat()}",
+        *settings,
+    )
+    measure(
+        [*common, f"--region={region}", "--products=ctth,amv,toz", "--set=gii.field_of_regard=16"]
+    )  # warms the caches
     for title, options in chains.items():
         shutil.rmtree(folder / "out")
         run = measure([*common, f"--region={region}", *options])

@@ -46,7 +46,9 @@ def kernels() -> Iterator[str]:
     random, files, one = np.random.default_rng(0), Coefficients(_PLATFORM), np.ones(BLOCK, np.float32)
     (latitude, longitude), zenith = random.uniform(-55, 55, (2, BLOCK)), random.uniform(0, 65, BLOCK).astype("f4")
     truth, forecast = (
-        Background(*(each.astype("f4") for each in Weather().columns(latitude + off, longitude, _TIME, 0 * one, 0 * one)))
+        Background(
+            *(each.astype("f4") for each in Weather().columns(latitude + off, longitude, _TIME, 0 * one, 0 * one))
+        )
         for off in (0, 1)
     )
     sounder, (profiles, pressure, skin) = GiiSounder(Settings(), files), truth
@@ -107,11 +109,19 @@ def _metpy(profile: Array) -> None:
 
 def write_global_step(path: Path, spacing: float) -> None:
     """Write a simulated step of temperature, humidity and ozone on 37 levels, and its surface."""
-    coarse, fine = Grid(-90, 0, 2, 2, 91, 180), Grid(-90, 0, spacing, spacing, round(180 / spacing) + 1, round(360 / spacing))
+    coarse, fine = (
+        Grid(-90, 0, 2, 2, 91, 180),
+        Grid(-90, 0, spacing, spacing, round(180 / spacing) + 1, round(360 / spacing)),
+    )
     profiles, pressure, skin = Weather().columns(*coarse.locate(), _TIME, *np.zeros((2, coarse.size)))
     corners, weights = coarse.corners(*coarse.position(*fine.locate()))
     land = np.sin(np.radians(3 * coarse.locate()[0])) * np.sin(np.radians(4 * coarse.locate()[1])) > 0.3
-    fields = [((0, 3, 0), None, 100 * pressure), ((0, 0, 0), None, skin), ((2, 0, 0), None, land), ((0, 3, 5), None, 0 * skin)]
+    fields = [
+        ((0, 3, 0), None, 100 * pressure),
+        ((0, 0, 0), None, skin),
+        ((2, 0, 0), None, land),
+        ((0, 3, 5), None, 0 * skin),
+    ]
     for quantity, codes in enumerate(((0, 0, 0), (0, 1, 0), (0, 14, 1))):
         fields += [(codes, level, profiles[:, quantity, np.abs(LEVELS - level).argmin()]) for level in _ERA5_LEVELS]  # type: ignore[misc]
     with path.open("wb") as file:

@@ -14,7 +14,9 @@ _PARTS = "chain", "pixels", "daemon", "kernels", "remap"
 
 def bench(
     context: typer.Context,
-    paths: Annotated[list[Path] | None, typer.Argument(metavar="[PATH]...", help="By default, simulated slots.")] = None,
+    paths: Annotated[
+        list[Path] | None, typer.Argument(metavar="[PATH]...", help="By default, simulated slots.")
+    ] = None,
     region: Annotated[str | None, typer.Option(metavar="NAME", help="By default disc; if simulated, france.")] = None,
     only: Annotated[str, typer.Option(metavar="LIST", help=f"Some of {','.join(_PARTS)}.")] = ",".join(_PARTS),
     config: Config = None,

@@ -63,7 +63,9 @@ def outlines(grid: ImageGrid, kind: str, fine: bool) -> Array:
     name, detail = {"coasts": "gshhs", "borders": "countries"}[kind], "i" if fine else "l"
     points = np.fromfile(folder / f"{name}_{detail}.dat", "<f4").reshape(-1, 2)
     level, area, count = np.loadtxt(folder / f"{name}meta_{detail}.dat", usecols=(0, 1, 2)).T
-    points[np.repeat((level > 0) & (area < np.where(level == 1, _SMALLEST_ISLAND, _SMALLEST_LAKE)), count.astype(int))] = np.nan
+    points[
+        np.repeat((level > 0) & (area < np.where(level == 1, _SMALLEST_ISLAND, _SMALLEST_LAKE)), count.astype(int))
+    ] = np.nan
     points[(np.abs(points[:, 0]) == 180) | (points[:, 1] < -85)] = np.nan  # where continents were cut
     longitude, latitude = np.insert(points, np.cumsum(count).astype(int), np.nan, axis=0).T
     row, column = grid.position(latitude, longitude)

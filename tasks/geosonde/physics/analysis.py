@@ -9,16 +9,14 @@ As in `estimation`, the problem is the last axis of each array.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from geosonde.physics.constants import Array
-
-_RESCALINGS = 3
-_LARGEST_SCALE = 400.0  # our own: twenty standard deviations
-_LANES = 64
+from geosonde.physics.simd import LANES, get, kernel, load, put, scratch, single, splat, store
+from geosonde.physics.weighing import weigh
 
 
 class Part(NamedTuple):
@@ -50,7 +48,7 @@ class Linearisation(NamedTuple):
 class Analysis(NamedTuple):
     """What the observations say, in the linear model."""
 
-    spread: Array  # (state, channel, problem): each part's covariance, unscaled, times the Jacobian
+    whitened: Array  # (state, channel, problem): the Jacobian by independent errors of variance 1, before `scales`
     precision: Array  # (channel, channel, problem): the inverse of the innovation's covariance
     weights: Array  # (channel, problem): that times the innovation
     scales: Array  # (part, problem): the factor on each part's covariance, as estimated
@@ -65,30 +63,30 @@ def rows_of(parts: Sequence[Part]) -> list[slice]:
 
 def analyse(model: Linearisation, innovation: Array, parts: Sequence[Part], which: Array) -> Analysis:
     """Weigh a (channel, problem) innovation against the background. `which` picks the problems of `parts`."""
-    channels, count = innovation.shape
-    spread, seen = np.empty_like(model.jacobian), np.zeros((len(parts), channels, channels, count), np.float32)
-    for part, rows, total in zip(parts, rows_of(parts), seen, strict=True):
-        size, sizes = len(part.covariance), None if part.sizes is None else part.sizes.take(which, axis=1)[:, None]
-        jacobian = model.jacobian[rows] if sizes is None else np.multiply(model.jacobian[rows], sizes, order="C")
-        np.matmul(part.covariance, jacobian.reshape(size, -1), out=spread[rows].reshape(size, -1))
-        if sizes is not None:
-            spread[rows] *= sizes
-        _add_symmetric_product(model.jacobian[rows], spread[rows], total)
+    (channels, count), jacobian = innovation.shape, single(model.jacobian)
+    whitened, seen = np.empty_like(jacobian), np.empty((len(parts), channels, channels, count), np.float32)
     scales = np.empty((len(parts), count), np.float32)
-    for part, scale in zip(parts, scales, strict=True):
+    for part, rows, total, scale in zip(parts, rows_of(parts), seen, scales, strict=True):
+        _whiten(_root(part), _sizes(part, which), jacobian[rows], whitened[rows], total)
         scale[:] = part.scale[which] if isinstance(part.scale, np.ndarray) else part.scale
-    result = Analysis(spread, np.empty_like(seen[0]), np.empty_like(seen[0, 0]), scales, np.empty_like(scales))
-    arrays = (np.array(values, np.float32, order="C") for values in (model.variance, innovation))
-    _weigh(seen, *arrays, np.array([part.tail for part in parts], float), *result[1:])  # type: ignore[call-arg]
+    result = Analysis(whitened, np.empty(seen.shape[1:]), np.empty_like(seen[0, 0]), scales, np.empty_like(scales))
+    weigh(seen, single(model.variance), single(innovation), np.array([part.tail for part in parts], float), *result[1:])  # type: ignore[call-arg]
     return result
 
 
-def increment(analysis: Analysis, parts: Sequence[Part]) -> Array:
+def increment(analysis: Analysis, parts: Sequence[Part], which: Array) -> Array:
     """Return the best (state, problem) estimate less the background."""
-    step = np.einsum("scp,cp->sp", analysis.spread, analysis.weights)
-    for rows, scale in zip(rows_of(parts), analysis.scales, strict=True):
-        step[rows] *= scale
+    step = np.einsum("scp,cp->sp", analysis.whitened, analysis.weights)
+    for part, rows, scale in zip(parts, rows_of(parts), analysis.scales, strict=True):
+        step[rows] = _root(part) @ step[rows] * _sizes(part, which) * scale
     return step
+
+
+def replace_some(whole: Analysis, some: Analysis, which: Array) -> None:
+    """Put the analysis of some problems into that of them all."""
+    _scatter(whole.whitened.reshape(-1, whole.whitened.shape[-1]), some.whitened.reshape(-1, len(which)), which)
+    for target, values in zip(whole[1:], some[1:], strict=True):
+        target[..., which] = values
 
 
 def standard_errors(analysis: Analysis, parts: Sequence[Part], gradients: Mapping[int, Array]) -> Array:
@@ -101,140 +99,109 @@ def standard_errors(analysis: Analysis, parts: Sequence[Part], gradients: Mappin
     before = np.zeros((quantities, count), np.float32)
     seen = np.zeros((quantities, len(analysis.weights), count), np.float32)
     for number, gradient in gradients.items():
-        size, end, scale = len(gradient), rows_of(parts)[number].stop, analysis.scales[number]
-        gradient = np.ascontiguousarray(gradient, np.float32)
-        covariance, _, _, sizes = parts[number]
-        sized = gradient if sizes is None else gradient * sizes[-size:, None]
-        weighted = covariance[-size:, -size:] @ sized.reshape(size, -1)
-        before += scale * np.einsum("sqp,sqp->qp", sized, weighted.reshape(sized.shape))
-        _add_product(gradient, analysis.spread[end - size : end], scale, seen)
-    # In double precision, as the observations can explain nearly all of a variance.
-    explained = np.einsum("qcp,qcp->qp", seen, np.einsum("cdp,qdp->qcp", analysis.precision, seen, dtype=float))
-    return np.sqrt(np.maximum(before - explained, 0)).astype(np.float32)
+        part, size, end = parts[number], len(gradient), rows_of(parts)[number].stop
+        sizes, whitened = _sizes(part, np.arange(count))[-size:], np.empty(gradient.shape, np.float32)
+        _whiten(single(_root(part)[-size:, -size:]), sizes, single(gradient), whitened, seen[:0])
+        _add_products(whitened, analysis.whitened[end - size : end], analysis.scales[number], before, seen)
+    return _unexplained(before, seen, analysis.precision)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _add_symmetric_product(first: Array, second: Array, total: Array) -> None:
-    """Add Σ first[s, c, p] second[s, d, p] over s, known to be symmetric in c and d; einsum is five times slower."""
-    states, channels, count = first.shape
-    for state in range(states):
-        for row in range(channels):
+def _sizes(part: Part, which: Array) -> Array:
+    return (
+        np.ones((len(part.covariance), len(which)), np.float32)
+        if part.sizes is None
+        else single(part.sizes.take(which, axis=1))
+    )
+
+
+def _root(part: Part) -> Array:
+    """Return the upper triangular R whose R Rᵀ is a part's covariance. It keeps the last elements to themselves."""
+    return _triangular_root(single(part.covariance).tobytes(), len(part.covariance))
+
+
+@lru_cache(maxsize=32)
+def _triangular_root(content: bytes, size: int) -> Array:
+    variances, patterns = np.linalg.eigh(
+        np.frombuffer(content, np.float32).reshape(size, size)[::-1, ::-1].astype(float)
+    )
+    root = np.linalg.qr((patterns * np.sqrt(np.maximum(variances, 0))).T, mode="r").T[::-1, ::-1]  # it may be singular
+    return single(np.where(np.abs(root) > 1e-12, root, 0))
+
+
+@kernel
+def _whiten(root: Array, sizes: Array, jacobian: Array, whitened: Array, seen: Array) -> None:
+    """Fill Rᵀ diag(sizes) times a (element, channel, problem) Jacobian, and unless `seen` is empty its own square."""
+    elements, channels, count = jacobian.shape
+    padded = np.zeros((elements, elements + 3), np.float32)
+    padded[:, :elements] = root
+    sized, done = scratch(elements), scratch(channels, elements + 3)
+    for first in range(0, count, LANES):
+        for channel in range(channels):
+            for element in range(elements):
+                put(sized, element, load(jacobian, (element, channel, first)) * load(sizes, (element, first)))
+            for block in range((elements + 3) // 4):  # four sums at a time, which stay in registers
+                a = b = c = d = splat(0)
+                at = np.uint32(4 * block)
+                for element in range(np.uint32(min(at + 4, elements))):
+                    value = get(sized, element)
+                    a, b = a + padded[element, at] * value, b + padded[element, at + np.uint32(1)] * value
+                    c, d = (
+                        c + padded[element, at + np.uint32(2)] * value,
+                        d + padded[element, at + np.uint32(3)] * value,
+                    )
+                for offset, total in enumerate((a, b, c, d)):
+                    put(done, (channel, at + offset), total)
+            for element in range(elements):
+                store(whitened, (element, channel, first), get(done, (channel, element)))
+        for row in range(len(seen)):
             for column in range(row + 1):
-                for problem in range(count):
-                    total[row, column, problem] += first[state, row, problem] * second[state, column, problem]
-    for row in range(channels):
-        for column in range(row):
-            for problem in range(count):
-                total[column, row, problem] = total[row, column, problem]
+                even = odd = splat(0)
+                for element in range(0, elements, 2):
+                    even += get(done, (row, element)) * get(done, (column, element))
+                    odd += get(done, (row, element + 1)) * get(done, (column, element + 1))
+                store(seen, (row, column, first), even + odd)
+                store(seen, (column, row, first), even + odd)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _add_product(first: Array, second: Array, scale: Array, total: Array) -> None:
-    """Add Σ scale[p] first[s, q, p] second[s, c, p] over s."""
-    states, quantities, count = first.shape
-    for quantity in range(quantities):
-        for state in range(states):
-            for channel in range(second.shape[1]):
-                for p in range(count):
-                    total[quantity, channel, p] += scale[p] * first[state, quantity, p] * second[state, channel, p]
+@kernel
+def _add_products(gradient: Array, jacobian: Array, scales: Array, before: Array, seen: Array) -> None:
+    """Add each quantity's variance, and its covariance with each channel, given their whitened derivatives."""
+    (elements, quantities, count), channels = gradient.shape, jacobian.shape[1]
+    own, theirs = scratch(elements), scratch(channels, elements)
+    for first in range(0, count, LANES):
+        for element in range(elements):
+            for channel in range(channels):
+                put(theirs, (channel, element), load(jacobian, (element, channel, first)))
+        for quantity in range(quantities):
+            scale, total = load(scales, first), load(before, (quantity, first))
+            for element in range(elements):
+                value = load(gradient, (element, quantity, first))
+                put(own, element, scale * value)
+                total += scale * value * value
+            store(before, (quantity, first), total)
+            for channel in range(channels):
+                total = load(seen, (quantity, channel, first))
+                for element in range(elements):
+                    total += get(own, element) * get(theirs, (channel, element))
+                store(seen, (quantity, channel, first), total)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _weigh(  # noqa: C901 - the loops are written out for the compiler
-    seen: Array,
-    variance: Array,
-    innovation: Array,
-    tails: Array,
-    precision: Array,
-    weights: Array,
-    scales: Array,
-    signal: Array,
-) -> None:
-    """Fill the last four, given each part's (part, channel, channel, problem) covariance as the channels see it."""
-    parts, channels, _, count = seen.shape
-    matrix, weight = np.empty((channels, channels, _LANES)), np.empty((channels, _LANES))
-    scale, freedom, cost = np.empty((parts, _LANES)), np.empty(_LANES), np.empty(_LANES)
-    for start in range(0, count, _LANES):
-        stop = min(start + _LANES, count)
-        lanes = stop - start
-        for part in range(parts):
-            _set(scale[part], scales[part, start:stop])
-        for turn in range(_RESCALINGS + 1):
-            _assemble(seen, variance, scale, start, stop, matrix)
-            _invert(matrix, lanes)
-            weight[:] = 0
-            for row in range(channels):
-                for column in range(channels):
-                    _add(weight[row], matrix[row, column], innovation[column, start:stop])
-            for part in range(parts):
-                if turn == _RESCALINGS or tails[part] < np.inf:
-                    _evidence(seen[part], matrix, weight, start, stop, freedom, cost)
-                if turn == _RESCALINGS:
-                    for lane in range(lanes):
-                        signal[part, start + lane] = scale[part, lane] * freedom[lane]
-                        scales[part, start + lane] = scale[part, lane]
-                elif tails[part] < np.inf:
-                    _rescale(scale[part], scales[part, start:stop], tails[part], freedom, cost)
-        for row in range(channels):
-            _set(weights[row, start:stop], weight[row, :lanes])
-            for column in range(channels):
-                _set(precision[row, column, start:stop], matrix[row, column, :lanes])
+@kernel
+def _unexplained(before: Array, seen: Array, precision: Array) -> Array:
+    """In double precision, as the observations can explain nearly all of a variance."""
+    left = before.astype(np.float64)
+    for quantity in range(len(seen)):
+        for row in range(len(precision)):
+            for column in range(len(precision)):
+                for at in range(before.shape[1]):
+                    left[quantity, at] -= (
+                        precision[row, column, at] * seen[quantity, row, at] * seen[quantity, column, at]
+                    )
+    return np.sqrt(np.maximum(left, 0)).astype(np.float32)
 
 
-@njit(cache=True, error_model="numpy")
-def _assemble(seen: Array, variance: Array, scale: Array, start: int, stop: int, matrix: Array) -> None:
-    matrix[:] = 0
-    for row in range(len(matrix)):
-        _set(matrix[row, row], variance[row, start:stop])
-        for column in range(len(matrix)):
-            for part in range(len(seen)):
-                _add(matrix[row, column], scale[part], seen[part, row, column, start:stop])
-
-
-@njit(cache=True, error_model="numpy")
-def _invert(matrix: Array, lanes: int) -> None:
-    """Invert (row, column, lane) positive definite matrices in place, by Gauss-Jordan elimination."""
-    size, factor = len(matrix), np.empty(lanes)
-    for pivot in range(size):
-        for lane in range(lanes):
-            factor[lane], matrix[pivot, pivot, lane] = 1 / matrix[pivot, pivot, lane], 1
-        for column in range(size):
-            for lane in range(lanes):
-                matrix[pivot, column, lane] *= factor[lane]
-        for row in range(size):
-            if row != pivot:
-                for lane in range(lanes):
-                    factor[lane], matrix[row, pivot, lane] = -matrix[row, pivot, lane], 0
-                for column in range(size):
-                    _add(matrix[row, column], matrix[pivot, column], factor)
-
-
-@njit(cache=True, error_model="numpy")
-def _evidence(seen: Array, matrix: Array, weight: Array, start: int, stop: int, freedom: Array, cost: Array) -> None:
-    """Fill a part's degrees of freedom for each unit of its scale, and its share of the cost for each unit squared."""
-    freedom[:], cost[:] = 0, 0
-    for row in range(len(matrix)):
-        for column in range(len(matrix)):
-            term = seen[row, column, start:stop]
-            for lane in range(stop - start):
-                freedom[lane] += term[lane] * matrix[row, column, lane]
-                cost[lane] += term[lane] * weight[row, lane] * weight[column, lane]
-
-
-@njit(cache=True, error_model="numpy")
-def _rescale(scale: Array, given: Array, tail: float, freedom: Array, cost: Array) -> None:
-    for lane in range(len(given)):
-        estimate = (tail * given[lane] + scale[lane] ** 2 * cost[lane]) / (tail + scale[lane] * freedom[lane])
-        scale[lane] = min(estimate, _LARGEST_SCALE * given[lane])
-
-
-@njit(cache=True, inline="always")
-def _add(total: Array, first: Array, second: Array) -> None:
-    for lane in range(len(second)):
-        total[lane] += first[lane] * second[lane]
-
-
-@njit(cache=True, inline="always")
-def _set(target: Array, source: Array) -> None:
-    for lane in range(len(source)):
-        target[lane] = source[lane]
+@kernel
+def _scatter(whole: Array, some: Array, which: Array) -> None:
+    for row in range(len(whole)):
+        for at in range(len(which)):
+            whole[row, np.uint64(which[at])] = some[row, at]

@@ -13,6 +13,8 @@ from geosonde.physics import rtm, thermo
 from geosonde.physics.analysis import Linearisation, Part, scalar
 from geosonde.physics.background_errors import BackgroundErrors, zone_shares
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
+from geosonde.physics.simd import LANES, kernel, load, single, splat, store
+from geosonde.physics.vertical import by_level
 
 ROLES = "upper_vapour", "lower_vapour", "silicate", "ozone", "window", "split", "carbon_dioxide"
 TEMPERATURES, HUMIDITIES, OZONES = (slice(index * N_LEVELS, (index + 1) * N_LEVELS) for index in range(3))
@@ -47,13 +49,13 @@ class Assumptions(NamedTuple):
 
 def to_profiles(state: Array) -> Array:
     """Return the (field, quantity, 54) profiles of a (state, field) state."""
-    return _amounts(state).T.reshape(-1, 3, N_LEVELS)
+    return np.concatenate([state[TEMPERATURES], np.exp(state[HUMIDITIES.start : SKIN])]).T.reshape(-1, 3, N_LEVELS)
 
 
 def limit_ozone(model: rtm.FastModel, log_ozone: Array, background: Array) -> Array:
     """Hold (level, field) ln ozone within what the fit has seen, or no further out than the background is."""
     least, most = np.log(model.ozone_limits).astype(np.float32)[..., None]
-    return np.clip(log_ozone, np.minimum(least, background), np.maximum(most, background))
+    return np.minimum(np.maximum(log_ozone, np.minimum(least, background)), np.maximum(most, background))
 
 
 class ClearSky:
@@ -77,40 +79,31 @@ class ClearSky:
             scalar(surface.skin_error, SKIN_TAIL),
             scalar(surface.sand_error),
         )
-        self.background = np.zeros((_SAND + 1, len(profiles)), np.float32)
-        self.background[TEMPERATURES] = profiles[:, TEMPERATURE].T
-        self.background[HUMIDITIES] = np.log(profiles[:, HUMIDITY].T)
-        self.background[OZONES] = np.log(profiles[:, OZONE].T)
-        self.background[SKIN] = surface.skin_temperature
+        self.background, amounts = np.zeros((_SAND + 1, len(profiles)), np.float32), by_level(profiles)
+        self.background[TEMPERATURES], self.background[SKIN] = amounts[TEMPERATURES], surface.skin_temperature
+        np.log(amounts[HUMIDITIES.start :], out=self.background[HUMIDITIES.start : SKIN])
         # The cap must not dry a forecast that is already above it.
-        vapour = thermo.vapour_pressure(_PRESSURE, profiles[:, HUMIDITY].T)
-        relative = vapour / thermo.saturation_pressure(self.background[TEMPERATURES])
+        relative = thermo.vapour_pressure(_PRESSURE, amounts[HUMIDITIES]) / thermo.saturation_pressure(
+            amounts[TEMPERATURES]
+        )
         self._cap = np.maximum(relative, assumptions.max_relative_humidity)
 
     def simulate(self, state: Array, which: Array) -> Array:
         """Return (channel, field) brightness temperatures."""
-        return self._run(state, _amounts(state), which, jacobians=False).brightness_temperature.T
+        return self._run(state, which, jacobians=False)[0]
 
     def linearise(self, state: Array, which: Array) -> Linearisation:
         """Return the fast model and its derivatives by the state."""
-        amounts = _amounts(state)
-        result = self._run(state, amounts, which, jacobians=True)
-        by_profile, by_emissivity = result.profile_jacobian.T, result.emissivity_jacobian.T
-        jacobian = np.empty((len(state), *by_emissivity.shape), np.float32)
-        jacobian[TEMPERATURES] = by_profile[:, TEMPERATURE]
-        np.multiply(by_profile[:, HUMIDITY], amounts[HUMIDITIES, None], out=jacobian[HUMIDITIES])
-        np.multiply(by_profile[:, OZONE], amounts[OZONES, None], out=jacobian[OZONES])
-        jacobian[SKIN], jacobian[_SAND] = result.skin_jacobian.T, by_emissivity * self._assumptions.sand[:, None]
-        variance = self._variance[:, which] + np.square(by_emissivity * self._surface.emissivity_error[which])
-        return Linearisation(result.brightness_temperature.T, jacobian, variance)
+        simulated, jacobian = self._run(state, which, jacobians=True)
+        variance = self._variance[:, which] + np.square(jacobian[_SAND] * self._surface.emissivity_error[which])
+        jacobian[_SAND] *= self._assumptions.sand[:, None]  # it was by emissivity
+        return Linearisation(simulated, jacobian, variance)
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Apply the limits of GII ATBD 3.5.5, and keep a wild step within what the fast model can compute."""
-        background = self.background.take(which, axis=1)
-        np.clip(state[TEMPERATURES], 120, 360, out=state[TEMPERATURES])
-        vapour = self._cap[:, which] * thermo.saturation_pressure(state[TEMPERATURES])
-        np.clip(state[HUMIDITIES], -20, np.log(thermo.specific_humidity(_PRESSURE, vapour)), out=state[HUMIDITIES])
-        state[OZONES] = limit_ozone(self._assumptions.model, state[OZONES], background[OZONES])
+        state = single(state)
+        _limit_air(state, self._cap.take(which, axis=1))
+        state[OZONES] = limit_ozone(self._assumptions.model, state[OZONES], self.background[OZONES].take(which, axis=1))
         np.clip(state[SKIN], 150, 380, out=state[SKIN])
         sand = self._assumptions.sand
         darkest = sand.argmin()
@@ -118,12 +111,23 @@ class ClearSky:
         np.clip(state[_SAND], np.maximum(least, -1.5), 1.5, out=state[_SAND])
         return state
 
-    def _run(self, state: Array, amounts: Array, which: Array, jacobians: bool) -> rtm.Simulation:
+    def _run(self, state: Array, which: Array, jacobians: bool) -> tuple[Array, Array]:
         emissivity = self._surface.emissivity[which] + state[_SAND][:, None] * self._assumptions.sand
-        profiles, pressure = amounts.T.reshape(-1, 3, N_LEVELS), self._surface.pressure[which]
-        arguments = profiles, pressure, state[SKIN], emissivity, self._zenith[which]
-        return rtm.simulate(self._assumptions.model, *arguments, jacobians=jacobians)
+        ground = self._surface.pressure[which], state[SKIN], emissivity, self._zenith[which]
+        return rtm.simulate_state(self._assumptions.model, state, *ground, jacobians)
 
 
-def _amounts(state: Array) -> Array:
-    return np.concatenate([state[TEMPERATURES], np.exp(state[HUMIDITIES.start : OZONES.stop])])
+@kernel
+def _limit_air(state: Array, cap: Array) -> None:
+    """Hold temperature within bounds, and humidity under a (level, field) relative humidity."""
+    for level in range(N_LEVELS):
+        for first in range(0, state.shape[1], LANES):
+            temperature = np.minimum(np.maximum(load(state, (level, first)), 120), 360)
+            vapour = load(cap, (level, first)) * thermo.saturation_pressure(temperature)
+            most = np.log(thermo.specific_humidity(splat(LEVELS[level]), vapour))
+            store(state, (level, first), temperature)
+            store(
+                state,
+                (N_LEVELS + level, first),
+                np.minimum(np.maximum(load(state, (N_LEVELS + level, first)), -20), most),
+            )

@@ -63,10 +63,11 @@ class SurfaceCorrection(NamedTuple):
     sea: Array
     land: Array
 
-    def for_rows(self, rows: slice, cover: Array) -> Array:
-        """Return the correction of these rows' pixels, given their (row, column) cover."""
-        index = np.ix_(np.arange(rows.start, rows.stop) // _SAMPLING, np.arange(cover.shape[1]) // _SAMPLING)
-        return np.where(cover == SEA, self.sea[index], self.land[index])
+    def at(self, pixels: tuple[slice, slice], cover: Array) -> Array:
+        """Return the correction of some rows and columns, given their cover."""
+        down, right = (np.arange(part.start, part.stop) // _SAMPLING for part in pixels)
+        sea, land = (values[down[0] : down[-1] + 1].take(right, axis=1)[down - down[0]] for values in self)
+        return np.where(cover == SEA, sea, land)
 
 
 def surface_correction(view: View) -> SurfaceCorrection:

@@ -10,10 +10,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter, uniform_filter
 
 from geosonde.physics.constants import LAPSE_RATE, Array
 from geosonde.physics.emissivity import SEA, SNOW_AND_ICE, is_arid, is_water
+from geosonde.physics.neighbours import maximum_filter, minimum_filter, uniform_filter
 
 SIMULATED_ROLES = "shortwave", "silicate", "window", "split"
 SOLAR_ROLES = "red", "near_infrared", "snow"
@@ -101,17 +101,17 @@ class Evidence:
     def split_from_humidity(self) -> Array:
         """The part of `split` that humidity can explain: drier air closes only most of the simulated split."""
         simulated = np.maximum(self.view.simulated["window"] - self.view.simulated["split"], 0)
-        return np.nan_to_num(np.maximum(self.split, -0.75 * simulated))
+        return _filled(np.maximum(self.split, -0.75 * simulated))
 
     @cached_property
     def deficit(self) -> Array:
         """How much colder each pixel is at 10.8 µm than its warmest neighbour."""
-        return maximum_filter(np.nan_to_num(self.window), 3) - self.window
+        return maximum_filter(_filled(self.window), 3) - self.window
 
     @cached_property
     def sand(self) -> Array:
         """The departure of 10.8 less 8.7 µm, which tells how much more quartz shows than we assumed."""
-        return np.where(self.open_sea, f32(0), np.nan_to_num(self._departure("silicate")))
+        return np.where(self.open_sea, f32(0), _filled(self._departure("silicate")))
 
     @cached_property
     def sun_path(self) -> Array:
@@ -137,6 +137,8 @@ class Evidence:
     @cached_property
     def snow(self) -> Array:
         """Where sunlit ground is snow or ice: bright, dark at 1.6 and 3.9 µm, and about as cold as forecast."""
+        if not self.lit.any():
+            return self.lit
         red, dark = self.reflectance["red"], self.reflectance["snow"]
         shortwave = (self.view.observed["shortwave"] - self.window) * self.sun_path
         cold_ground = (self.window < 279) & (self.warmth > -12) & (self.view.skin_temperature < 285) & ~self.open_sea
@@ -146,7 +148,7 @@ class Evidence:
 def _cold_window(pixels: Evidence) -> Array:
     """Cloud is colder than the coldest clear ground nearby."""
     view = pixels.view
-    coldest = minimum_filter(np.nan_to_num(view.simulated["window"], nan=999), 3)
+    coldest = minimum_filter(_filled(view.simulated["window"], 999), 3)
     coldest = np.where(pixels.coast, minimum_filter(coldest, 3), coldest)
     # Forecast skin temperature is worst over desert, under a high sun, and in the inversions over snow.
     frozen = (view.skin_temperature < 268) | (view.cover == SNOW_AND_ICE) | pixels.snow
@@ -192,7 +194,7 @@ def _shortwave_low_cloud(pixels: Evidence) -> Array:
     beyond_any_desert = pixels.view.observed["silicate"] - pixels.view.observed["shortwave"] - 2.5
     margin = np.where(pixels.arid, np.minimum(margin, beyond_any_desert), margin)
     # 3.9 µm is noisy and fog lies in sheets, so the neighbours must agree.
-    margin = np.minimum(margin, uniform_filter(np.clip(np.nan_to_num(margin), -1, 2), 3) - f32(0.1))
+    margin = np.minimum(margin, uniform_filter(np.clip(_filled(margin), -1, 2), 3) - f32(0.1))
     return _where(~pixels.day & (pixels.window > 250), margin / 1.5)
 
 
@@ -223,7 +225,7 @@ def _thermal_texture(pixels: Evidence) -> Array:
 def _visible_texture(pixels: Evidence) -> Array:
     """A pixel that is brighter than its neighbour, and over land colder too, is partly cloudy."""
     red = pixels.reflectance["red"]
-    excess = red - minimum_filter(np.nan_to_num(red, nan=9), 3)
+    excess = red - minimum_filter(_filled(red, 9), 3)
     land = np.minimum(excess / 0.05 - 1, pixels.deficit / 2 - 1)
     margin = np.where(pixels.open_sea, excess / (0.025 + 0.2 * pixels.glitter) - 1, land)
     return _where(pixels.day & ~pixels.coast & ~pixels.arid & ~maximum_filter(pixels.snow, 3), margin)
@@ -234,7 +236,7 @@ def _cirrus_fringe(pixels: Evidence, fired: Array) -> Array:
     clear = (fired == 0) & np.isfinite(pixels.split)
     beside = maximum_filter(fired & THIN_CLOUD.value > 0, 7)
     wider = pixels.split - minimum_filter(np.where(clear, pixels.split, f32(9)), 11) - f32(0.5)
-    colder = maximum_filter(np.nan_to_num(pixels.warmth, nan=-99), 11) - pixels.warmth - f32(1)
+    colder = maximum_filter(_filled(pixels.warmth, -99), 11) - pixels.warmth - f32(1)
     return _where(beside, np.minimum(np.minimum(wider, colder), pixels.split))
 
 
@@ -245,6 +247,10 @@ def _cloud_across_coast(pixels: Evidence, fired: Array) -> Array:
     warmest_cloud = maximum_filter(np.where(cloudy & beside, pixels.window, f32(0)), 7)
     margin = np.minimum((clouds - 0.5 * total - 0.03) * 3, warmest_cloud - pixels.window)
     return _where(pixels.coast, margin)
+
+
+def _filled(values: Array, fill: float = 0) -> Array:
+    return np.where(np.isnan(values), f32(fill), values)
 
 
 def _where(applies: Array, margin: Array) -> Array:

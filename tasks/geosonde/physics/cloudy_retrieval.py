@@ -12,7 +12,7 @@ import numpy as np
 from geosonde.physics import planck, rtm, vertical
 from geosonde.physics.analysis import Linearisation, Part, scalar
 from geosonde.physics.background_errors import BackgroundErrors, zone_shares
-from geosonde.physics.clear_retrieval import OZONE_TAIL, limit_ozone
+from geosonde.physics.clear_retrieval import OZONE_TAIL, OZONES, SKIN, limit_ozone
 from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
 
 ROLES = "ozone", "window"  # any further channels only count toward the residual
@@ -59,9 +59,9 @@ def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith
     put at the `surface` (hPa), and one colder than any at 100 hPa.
     """
     result = rtm.simulate(model, profiles, surface, np.full(1, 280.0), np.ones(1), zenith, layers=True)
-    pressure = np.minimum(LEVELS, surface[:, None])
+    pressure = np.minimum(LEVELS.astype(np.float32), surface[:, None])
     ground = vertical.value_at(profiles[:, TEMPERATURE], surface)[:, None]
-    air = np.where(pressure < LEVELS, ground, profiles[:, TEMPERATURE])
+    air = np.where(pressure < LEVELS.astype(np.float32), ground, profiles[:, TEMPERATURE])
     bands = model.bands.astype(np.float32)[:, None]
     overcast = planck.brightness_temperature(bands, rtm.level_radiances(model, result, air).overcast)
 
@@ -94,7 +94,9 @@ class LowCloud:
         top: CloudTop,
         variance: Array,
     ) -> None:
-        self._assumptions, self._profiles, self._surface, self._zenith = assumptions, profiles, surface, zenith
+        self._assumptions, self._surface, self._zenith = assumptions, surface, zenith
+        amounts = vertical.by_level(profiles)
+        self._air = np.concatenate([amounts[:N_LEVELS], np.log(amounts[N_LEVELS:])])
         self._slope, self._variance = top.slope, variance
         secant = 1 / np.cos(np.radians(zenith))
         self._emissivity = np.clip(secant[:, None] ** np.arange(3) @ assumptions.emissivity.T, 0, 1)
@@ -102,7 +104,7 @@ class LowCloud:
         ozone = Part(assumptions.errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE])
         self.parts: tuple[Part, ...] = ozone, scalar(_PRESSURE_ERROR), scalar(_WARMTH_ERROR)
         self.background = np.zeros((_WARMTH + 1, len(profiles)), np.float32)
-        self.background[:N_LEVELS] = np.log(profiles[:, OZONE].T)
+        self.background[:N_LEVELS] = self._air[OZONES]
         movable = top.slope[:, _WINDOW] > 0
         self.background[PRESSURE] = np.where(movable, np.minimum(_BACKGROUND_PRESSURE, surface), top.pressure)
         self.first_guess = self.background.copy()
@@ -110,29 +112,29 @@ class LowCloud:
 
     def simulate(self, state: Array, which: Array) -> Array:
         """Return (channel, field) brightness temperatures."""
-        return self._run(state, which, jacobians=False).brightness_temperature.T
+        return self._run(state, which, jacobians=False)[0]
 
     def linearise(self, state: Array, which: Array) -> Linearisation:
         """Return the fast model and its derivatives by the state."""
-        result = self._run(state, which, jacobians=True)
-        simulated = result.brightness_temperature.T
-        jacobian = np.empty((len(state), *simulated.shape), np.float32)
-        jacobian[:N_LEVELS] = result.profile_jacobian.T[:, OZONE] * np.exp(state[:N_LEVELS, None])
-        jacobian[PRESSURE], jacobian[_WARMTH] = self._slope[which].T, result.skin_jacobian.T
+        simulated, by_all = self._run(state, which, jacobians=True)
+        jacobian = by_all[OZONES.start :]  # its last two rows, by the skin and the emissivity, make room
+        jacobian[_WARMTH], jacobian[PRESSURE] = by_all[SKIN], self._slope[which].T
         jacobian[:, len(ROLES) :] = 0
-        by_temperature = result.profile_jacobian.T[_OZONE_LAYER, TEMPERATURE].sum(axis=0)
+        by_temperature = by_all[_OZONE_LAYER].sum(axis=0)
         return Linearisation(simulated, jacobian, self._variance[:, which] + np.square(by_temperature * _AIR_ERROR))
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Limit ozone as Version I does, and keep the cloud above ground."""
-        state[:N_LEVELS] = limit_ozone(self._assumptions.model, state[:N_LEVELS], self.background[:N_LEVELS, which])
+        state[:N_LEVELS] = limit_ozone(
+            self._assumptions.model, state[:N_LEVELS], self.background[:N_LEVELS].take(which, axis=1)
+        )
         np.clip(state[PRESSURE], _HIGHEST_CLOUD, self._surface[which], out=state[PRESSURE])
         np.clip(state[_WARMTH], -4 * _WARMTH_ERROR, 4 * _WARMTH_ERROR, out=state[_WARMTH])
         return state
 
-    def _run(self, state: Array, which: Array, jacobians: bool) -> rtm.Simulation:
-        profiles = self._profiles[which]
-        profiles[:, OZONE] = to_ozone(state)
-        top = vertical.value_at(profiles[:, TEMPERATURE], state[PRESSURE]) + state[_WARMTH]
-        arguments = profiles, state[PRESSURE], top, self._emissivity[which], self._zenith[which]
-        return rtm.simulate(self._assumptions.model, *arguments, jacobians=jacobians)
+    def _run(self, state: Array, which: Array, jacobians: bool) -> tuple[Array, Array]:
+        air = self._air.take(which, axis=1)
+        air[OZONES] = state[:N_LEVELS]
+        top = vertical.value_at(air[:N_LEVELS].T, state[PRESSURE]) + state[_WARMTH]
+        ground = state[PRESSURE], top, self._emissivity[which], self._zenith[which]
+        return rtm.simulate_state(self._assumptions.model, air, *ground, jacobians)

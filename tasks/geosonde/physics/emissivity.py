@@ -21,7 +21,12 @@ class Emissivities(NamedTuple):
 
     def at(self, cover: Array, zenith: Array) -> Array:
         """Return the (..., channel) emissivity for a cover class and a viewing zenith angle (degrees)."""
-        return np.where(is_water(cover)[..., None], water_terms(zenith) @ self.water, self.land[cover])
+        slant, water = water_terms(zenith), is_water(cover)
+        pairs = zip(self.water.T, self.land.T, strict=True)
+        found = [
+            np.where(water, a + b * slant[..., 1] + c * slant[..., 2], land.take(cover)) for (a, b, c), land in pairs
+        ]
+        return np.moveaxis(np.array(found), 0, -1)
 
 
 class Mixture(NamedTuple):
@@ -46,4 +51,4 @@ def water_terms(zenith: Array) -> Array:
     """Return the (..., 3) terms of the fit. Powers of 1 − cos follow Fresnel reflection well (Schlick 1994)."""
     slant = 1 - np.cos(np.radians(zenith))
     cube = slant * slant * slant
-    return np.stack([np.ones_like(slant), cube, cube * slant], axis=-1)
+    return np.moveaxis(np.array([np.ones_like(slant), cube, cube * slant]), 0, -1)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from geosonde.physics.analysis import Analysis, Linearisation, Part, analyse, increment
+from geosonde.physics.analysis import Analysis, Linearisation, Part, analyse, increment, replace_some
 from geosonde.physics.constants import Array
 
 # Our own: a residual that moves by less than this share of itself, plus this many kelvin, has settled.
@@ -95,9 +95,8 @@ def solve(
         if iteration > 1:
             model = problem.linearise(current, which)
             latest = analyse(model, model.innovation(observed[:, which], current - background), problem.parts, which)
-            for whole, values in zip(analysis, latest, strict=True):
-                whole[..., which] = values
-        step = increment(latest, problem.parts)
+            replace_some(analysis, latest, which)
+        step = increment(latest, problem.parts, which)
         broken = ~np.isfinite(step.sum(axis=0))
         step[:, broken] = 0  # the fast model takes only finite numbers
         state[:, which] = updated = problem.constrain(background + step, which)

@@ -55,17 +55,25 @@ def compute_indices(
 
 def total_ozone(ozone: Array, surface_pressure: Array) -> Array:
     """Return the column (DU) of (profile, 54) ozone (kg/kg) above a (profile,) surface (hPa): eqs. 23 and 24."""
-    return (ozone * ozone_weights(surface_pressure)).sum(axis=1)
+    return summed(ozone_weights(surface_pressure).T * ozone.T)
+
+
+def summed(values: Array) -> Array:
+    """Return the sum of (level, profile) values, in an order that does not depend on how they lie in memory."""
+    return np.ascontiguousarray(values).sum(axis=0)
 
 
 def ozone_weights(surface_pressure: Array) -> Array:
     """Return the (profile, 54) DU that 1 kg/kg of ozone at each level adds to the column."""
-    thickness = np.diff(LEVELS).astype(np.float32)
-    share = np.clip((surface_pressure[:, None] - LEVELS[:-1].astype(np.float32)) / thickness, 0, 1)
-    mass, weights = share * thickness * (100 / GRAVITY / DOBSON_UNIT), np.zeros((len(share), len(LEVELS)), share.dtype)
-    weights[:, 1:] = mass * share / 2
-    weights[:, :-1] += mass - weights[:, 1:]
-    return weights
+    thickness = np.diff(LEVELS).astype(np.float32)[:, None]
+    share = np.clip((surface_pressure - LEVELS[:-1, None].astype(np.float32)) / thickness, 0, 1)
+    mass, weights = (
+        share * (thickness * (100 / GRAVITY / DOBSON_UNIT)),
+        np.zeros((len(LEVELS), share.shape[1]), share.dtype),
+    )
+    weights[1:] = mass * share / 2
+    weights[:-1] += mass - weights[1:]
+    return weights.T
 
 
 @njit(cache=True, error_model="numpy")

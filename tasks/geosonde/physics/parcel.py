@@ -18,7 +18,7 @@ from geosonde.physics.thermo import (
     virtual_temperature,
 )
 
-_BOTTOM, _STEP, _HEIGHTS = np.log(1200.0), 0.025, 150  # in ln p, up to 29 hPa
+BOTTOM, STEP, HEIGHTS = np.log(1200.0), 0.025, 150  # in ln p, up to 29 hPa
 _AT_BOTTOM = np.arange(190, 330.1, 0.5)  # K
 HIGHEST_BUOYANT = 60.0  # hPa, our own: no parcel gets further
 
@@ -34,15 +34,21 @@ def _slope(log_pressure: float, temperature: Array) -> Array:
 
 def _integrate() -> Array:
     """Return the (height, pseudo-adiabat) temperatures, by the midpoint rule."""
-    table = np.empty((_HEIGHTS, len(_AT_BOTTOM)))
+    table = np.empty((HEIGHTS, len(_AT_BOTTOM)))
     table[0] = _AT_BOTTOM
-    for row in range(1, _HEIGHTS):
-        below, start = table[row - 1], _BOTTOM - (row - 1) * _STEP
-        table[row] = below - _STEP * _slope(start - _STEP / 2, below - _STEP / 2 * _slope(start, below))
+    for row in range(1, HEIGHTS):
+        below, start = table[row - 1], BOTTOM - (row - 1) * STEP
+        table[row] = below - STEP * _slope(start - STEP / 2, below - STEP / 2 * _slope(start, below))
     return table
 
 
-_TABLE = _integrate()
+TABLE = _integrate()
+
+
+def pseudo_adiabats(log_pressure: Array) -> Array:
+    """Return the table's (pressure, pseudo-adiabat) temperatures at some ln p."""
+    heights = (BOTTOM - log_pressure) / STEP
+    return np.stack([np.interp(heights, np.arange(HEIGHTS), column) for column in TABLE.T], axis=1)
 
 
 class Parcel(NamedTuple):
@@ -121,6 +127,6 @@ def available_energy(parcel: Parcel, p: Array, log_p: Array, t: Array, q: Array)
 
 @njit(cache=True, error_model="numpy")
 def _tabulated(column: int, log_pressure: float) -> float:
-    height = (_BOTTOM - log_pressure) / _STEP
-    row = min(int(height), _HEIGHTS - 2) if height > 0 else 0
-    return _TABLE[row, column] + (height - row) * (_TABLE[row + 1, column] - _TABLE[row, column])
+    height = (BOTTOM - log_pressure) / STEP
+    row = min(int(height), HEIGHTS - 2) if height > 0 else 0
+    return TABLE[row, column] + (height - row) * (TABLE[row + 1, column] - TABLE[row, column])

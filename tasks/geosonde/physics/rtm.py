@@ -2,7 +2,7 @@
 
 The method is that of the FCI RTM ATBD (EUM/MTG/DOC/10/0382), 3.2. A profile is averaged over the 53 layers between
 the fixed levels. Each layer's slant optical depth is a linear regression on predictors, and each predictor is a
-product of powers of seven variables (see `predictors`). A derivative of such a product is the product times its
+product of powers of seven variables (see `rtm_plain.predictors`). A derivative of such a product is the product times its
 exponent, so the Jacobians come from the same table of exponents as the model does.
 """
 
@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosonde.physics import planck, rtm_kernel
-from geosonde.physics.constants import LEVELS, N_LAYERS, Array
+from geosonde.physics import layering, planck, rtm_kernel
+from geosonde.physics.constants import LEVELS, N_LAYERS, N_LEVELS, Array
+from geosonde.physics.simd import single
+from geosonde.physics.vertical import by_level
 
 MAX_ZENITH = 85.0  # degrees; the fit reaches this far
 
@@ -57,16 +59,48 @@ class FastModel:
     @cached_property
     def tables(self) -> rtm_kernel.Tables:
         """The coefficients as the kernel wants them."""
-        slopes = np.einsum("pv,clp->lvcp", self.exponents[:, 1:], self.coefficients)
+        recipe, rows = _recipe(self.exponents)
+        factors = np.column_stack([np.ones(len(rows)), self.exponents[:, 1:]]).T
+        which, predictor = np.nonzero(factors)
+        weights = self.coefficients[:, :, predictor] * factors[which, predictor]
+        weights = np.pad(weights, [(0, -len(weights) % rtm_kernel.TOGETHER), (0, 0), (0, 0)])
         return rtm_kernel.Tables(
-            reference=_single(self.reference),
-            path_weight=_single(PATH_WEIGHT),
-            path_reference=_single(np.cumsum(PATH_WEIGHT * self.reference, axis=-1)),
-            exponents=_single(self.exponents),
-            depth_weights=_single(self.coefficients.transpose(1, 0, 2)),
-            slope_weights=_single(slopes.reshape(N_LAYERS, -1, len(self.exponents))),
-            planck=_single(self.bands),
+            scales=single(1 / np.vstack([self.reference, np.cumsum(PATH_WEIGHT * self.reference, axis=-1)]).T),
+            path_weight=single(PATH_WEIGHT),
+            recipe=recipe,
+            first_terms=np.searchsorted(which, np.arange(len(factors) + 1)).astype(np.uint32),
+            term_rows=rows[predictor].astype(np.uint32),
+            weights=single(weights.reshape(-1, rtm_kernel.TOGETHER, N_LAYERS, len(which)).transpose(2, 0, 3, 1)),
+            planck=single(self.bands),
         )
+
+
+def _recipe(exponents: Array) -> tuple[Array, Array]:
+    """Return how to make the predictors by multiplying and taking roots, and the row that each ends up in."""
+    if np.any(4 * exponents % 1):
+        raise ValueError("the fast model's exponents must be multiples of a quarter")
+    rows = {tuple(unit): row for row, unit in enumerate(np.eye(rtm_kernel.N_VARIABLES + 1, rtm_kernel.N_VARIABLES))}
+    steps: list[tuple[int, int]] = []
+
+    def make(wanted: Array) -> int:
+        if tuple(wanted) not in rows:
+            last = np.flatnonzero(wanted)[-1]
+            unit, power = np.eye(len(wanted))[last], wanted[last]
+            if factor := next((known for known in rows if any(known) and tuple(wanted - known) in rows), None):
+                step = rows[factor], rows[tuple(wanted - factor)]
+            elif np.count_nonzero(wanted) > 1:
+                step = make(wanted - power * unit), make(power * unit)
+            elif power < 0 or power in (0.25, 0.5):
+                step = (make(-wanted), rtm_kernel.RECIPROCAL) if power < 0 else (make(2 * wanted), rtm_kernel.ROOT)
+            else:
+                part = 2.0 ** np.ceil(np.log2(power) - 1) * unit
+                step = make(part), make(wanted - part)
+            rows[tuple(wanted)] = len(rows)
+            steps.append(step)
+        return rows[tuple(wanted)]
+
+    made = np.array([make(wanted) for wanted in exponents])
+    return np.array(steps, np.int32).reshape(-1, 2), made
 
 
 class Simulation(NamedTuple):
@@ -123,29 +157,63 @@ def simulate(
     if model.back_end:
         given = profiles, surface_pressure, skin_temperature, emissivity, zenith
         return model.back_end(model, pressure, *given, jacobians=jacobians)
-    count, levels, channels = len(profiles), profiles.shape[2], len(model.channels)
+    levels, count = np.array(pressure, np.float64, order="C", ndmin=2), len(profiles)
+    surface, is_fixed = single(np.broadcast_to(surface_pressure, count)), np.array_equal(levels, LEVELS[None])
+    if is_fixed:
+        given, form = by_level(profiles), rtm_kernel.ON_LEVELS
+    else:
+        given, form = (
+            layering.layer_means(levels, single(profiles), surface, single(model.reference)),
+            rtm_kernel.AVERAGED,
+        )
+    out = _run(model, given, form, (surface, skin_temperature, emissivity, zenith), jacobians, layers)
+    by_profile = out.jacobian[:-2].reshape(3, N_LEVELS, *out.jacobian.shape[1:]).transpose(3, 2, 0, 1)
+    if jacobians and not is_fixed:
+        by_layer = single(by_profile.transpose(0, 3, 2, 1)).reshape(count, N_LEVELS, 3 * len(model.channels))
+        given = layering.by_given_levels(levels, surface, by_layer)
+        by_profile = given.reshape(count, levels.shape[1], 3, len(model.channels)).transpose(0, 3, 2, 1)
+    return Simulation._make(
+        [*(each.T for each in out.surface), by_profile, out.optical_depth.T, out.layer_temperature.T]
+    )
+
+
+def simulate_state(
+    model: FastModel, state: Array, surface: Array, skin: Array, emissivity: Array, zenith: Array, jacobians: bool
+) -> tuple[Array, Array]:
+    """Run the model as the retrievals do, with the profile as the last axis.
+
+    The state's first rows are the 54 temperatures, and the logarithms of the 54 humidities and ozone amounts; the
+    rest are as for `simulate`. Return (channel, profile) temperatures, and (row, channel, profile) derivatives by
+    those rows, the skin and the emissivity.
+    """
+    if model.back_end:
+        amounts = np.concatenate([state[:N_LEVELS], np.exp(state[N_LEVELS : 3 * N_LEVELS])])
+        result = simulate(
+            model, amounts.T.reshape(-1, 3, N_LEVELS), surface, skin, emissivity, zenith, jacobians=jacobians
+        )
+        if not jacobians:
+            return result.brightness_temperature.T, np.empty(0)
+        by_air = result.profile_jacobian.transpose(2, 3, 1, 0).reshape(len(amounts), len(model.channels), -1).copy()
+        by_air[N_LEVELS:] *= amounts[N_LEVELS:, None]
+        return result[0].T, single(np.concatenate([by_air, [result.skin_jacobian.T, result.emissivity_jacobian.T]]))
+    out = _run(model, single(state), rtm_kernel.LOGARITHMS, (surface, skin, emissivity, zenith), jacobians, False)
+    if jacobians:
+        out.jacobian[-2:] = out.surface[-2:]
+    return out.surface[0], out.jacobian
+
+
+def _run(model: FastModel, given: Array, form: int, rest: tuple, jacobians: bool, layers: bool) -> rtm_kernel.Outputs:
+    count, channels = given.shape[1], len(model.channels)
+    ground, emissivity = np.empty((3, count), np.float32), np.empty((channels, count), np.float32)
+    ground[0], ground[1], emissivity.T[:], ground[2] = *rest[:3], 1 / np.cos(np.radians(rest[3]))
     out = rtm_kernel.Outputs(
-        brightness_temperature=np.empty((count, channels), np.float32),
-        surface_terms=np.empty((3, count, channels), np.float32),
-        surface_jacobian=np.empty((2, count, channels), np.float32),
-        profile_jacobian=np.empty((levels, 3 * channels, count * jacobians), np.float32),
-        optical_depth=np.empty((count * layers, channels, N_LAYERS), np.float32),
-        layer_temperature=np.empty((count * layers, N_LAYERS), np.float32),
+        surface=np.empty((6, channels, count), np.float32),
+        jacobian=np.empty((3 * N_LEVELS + 2, channels, count * jacobians), np.float32),
+        optical_depth=np.empty((N_LAYERS, channels, count * layers), np.float32),
+        layer_temperature=np.empty((N_LAYERS, count * layers), np.float32),
     )
-    rtm_kernel.run(
-        model.tables,
-        np.array(pressure, np.float64, order="C", ndmin=2),
-        _single(profiles),
-        _single(np.broadcast_to(surface_pressure, count)),
-        _single(np.broadcast_to(skin_temperature, count)),
-        _single(np.broadcast_to(emissivity, (count, channels))),
-        _single(np.broadcast_to(1 / np.cos(np.radians(zenith)), count)),
-        out,
-    )
-    transmittance, upwelling, downwelling = out.surface_terms
-    by_skin, by_emissivity = out.surface_jacobian
-    by_profile = out.profile_jacobian.reshape(levels, 3, channels, count * jacobians).T
-    return Simulation(out[0], transmittance, upwelling, downwelling, by_skin, by_emissivity, by_profile, *out[4:])
+    rtm_kernel.run(model.tables, given, form, ground, emissivity, out)
+    return out
 
 
 def level_radiances(model: FastModel, simulation: Simulation, level_temperature: Array) -> LevelRadiances:
@@ -153,17 +221,10 @@ def level_radiances(model: FastModel, simulation: Simulation, level_temperature:
 
     `level_temperature` (K) is (profile, 54) on the fixed levels; below ground it should repeat the surface air's.
     """
-    bands = _single(model.bands)[:, None, :]
-    passed = np.exp(-simulation.optical_depth)
-    emitted = planck.radiance(bands, simulation.layer_temperature[:, None, :]) * (1 - passed)
-    transmittance = np.ones((*passed.shape[:2], N_LAYERS + 1), np.float32)
-    upwelling, downwelling = np.zeros_like(transmittance), np.zeros_like(transmittance)
-    transmittance[..., 1:] = np.cumprod(passed, axis=-1)
-    upwelling[..., 1:] = np.cumsum(emitted * transmittance[..., :-1], axis=-1)
-    for layer in range(N_LAYERS):
-        downwelling[..., layer + 1] = downwelling[..., layer] * passed[..., layer] + emitted[..., layer]
-    overcast = upwelling + transmittance * planck.radiance(bands, level_temperature[:, None, :])
-    return LevelRadiances(transmittance, upwelling, downwelling, overcast)
+    given = (single(each.T) for each in (simulation.optical_depth, simulation.layer_temperature, level_temperature))
+    out = np.empty((4, N_LEVELS, len(model.channels), len(level_temperature)), np.float32)
+    rtm_kernel.fill_levels(single(model.bands), *given, out)
+    return LevelRadiances(*(each.T for each in out))
 
 
 def contributions(clear: Array, upwelling: Array) -> tuple[Array, Array]:
@@ -172,20 +233,3 @@ def contributions(clear: Array, upwelling: Array) -> tuple[Array, Array]:
     each = np.zeros_like(cumulative)
     each[..., 1:] = -np.diff(cumulative, axis=-1) / np.diff(np.log(LEVELS))
     return each, cumulative
-
-
-def predictors(exponents: Array, reference: Array, layer_means: Array, zenith: Array) -> Array:
-    """Return the (profile, layer, predictor) products that the regression uses, in plain NumPy.
-
-    The variables are the secant of `zenith` (degrees); the (profile, quantity, layer) means over those of the
-    reference; and the same ratio for their weighted sums from space down to the layer.
-    """
-    secant = np.broadcast_to(1 / np.cos(np.radians(zenith))[:, None, None], (len(zenith), 1, N_LAYERS))
-    paths = np.cumsum(PATH_WEIGHT * layer_means, axis=-1) / np.cumsum(PATH_WEIGHT * reference, axis=-1)
-    variables = np.concatenate([secant, layer_means / reference, paths], axis=1)
-    return np.exp(np.log(variables).transpose(0, 2, 1) @ exponents.T)
-
-
-def _single(array: Array) -> Array:
-    # One array type for every call, so that the kernel is compiled once.
-    return np.require(array, np.float32, ["C", "W", "E"])

@@ -1,369 +1,232 @@
-"""The arithmetic of the fast model. `rtm.py` is its front end and explains the method.
+"""The arithmetic of the fast model. `rtm.py` is its front end and explains the method; `rtm_plain.py` restates it.
 
-Profiles are taken `LANES` at a time and every inner loop runs across them, so that the compiler vectorises it.
-Nothing here checks its input. All helpers stay in this one file because numba's cache notices changes only there.
+The profile is the last axis of each array here, and nothing checks its input.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from geosonde.physics.constants import LEVELS, N_LAYERS, Array
+from geosonde.physics.constants import LEVELS, N_LAYERS, N_LEVELS, Array
+from geosonde.physics.simd import LANES, Lanes, get, inlined, kernel, load, put, scratch, splat, store, where
 
-LANES = 128
 # What a predictor is a product of: the secant, then temperature, humidity and ozone in the layer, then the same
-# three summed along the path from space.
-_N_VARIABLES = 7
-
-# Not reordering: with it, freshly compiled code and the same code from the cache differ in the last bit.
-_LIBERTIES = {"nnan", "ninf", "nsz", "contract"}
-_compiled = njit(cache=True, nogil=True, fastmath=_LIBERTIES, error_model="numpy")
-_inlined = njit(inline="always", fastmath=_LIBERTIES, error_model="numpy")
-f32 = np.float32
-_Pieces = tuple[Array, Array, Array, Array]  # each lane's count, layers, levels and weights: see `_find_pieces`
+# three summed along the path from space. They are the first rows of a table of powers, and the next row is 1.
+N_VARIABLES = 7
+ROOT, RECIPROCAL = -1, -2  # in place of a second factor, in `Tables.recipe`
+TOGETHER = 4  # channels in one pass of the regression
+# What the air is given as: amounts on the levels, the same with the gases as logarithms, or the layers' means.
+ON_LEVELS, LOGARITHMS, AVERAGED = range(3)
+_LEAST = np.array([0, 1e-9, 1e-11], np.float32)
+_FAINTEST = 1e-12  # keeps products out of the subnormal range, where arithmetic is slow
 
 
 class Tables(NamedTuple):
     """A model's coefficients, arranged for the kernel."""
 
-    reference: Array  # (quantity, layer)
+    scales: Array  # (layer, variable but the secant): one over its reference value
     path_weight: Array  # (quantity, layer)
-    path_reference: Array  # (quantity, layer)
-    exponents: Array  # (predictor, variable)
-    depth_weights: Array  # (layer, channel, predictor)
-    slope_weights: Array  # (layer, variable and channel, predictor): by ln of each variable but the secant
+    recipe: Array  # (further row of the table of powers, 2): the earlier rows that it is made of
+    # The depth, then its derivative by ln of each variable but the secant, are each a sum of some terms.
+    first_terms: Array  # (sum + 1,)
+    term_rows: Array  # (term,)
+    weights: Array  # (layer, pass, term, TOGETHER)
     planck: Array  # (channel, 4)
 
 
 class Outputs(NamedTuple):
     """What the kernel fills. An array with no profiles is not computed."""
 
-    brightness_temperature: Array  # (profile, channel)
-    surface_terms: Array  # (3, profile, channel): transmittance, upwelling, downwelling
-    surface_jacobian: Array  # (2, profile, channel): skin temperature, emissivity
-    profile_jacobian: Array  # (level, quantity and channel, profile)
-    optical_depth: Array  # (profile, channel, layer)
-    layer_temperature: Array  # (profile, layer)
+    surface: Array  # (6, channel, profile): the first six of `rtm.Simulation`
+    jacobian: Array  # (quantity and level, channel, profile), and two rows to spare
+    optical_depth: Array  # (layer, channel, profile)
+    layer_temperature: Array  # (layer, profile)
 
 
-@_inlined
-def _exp(x: np.float32) -> np.float32:
-    """Return exp(x) to float32 precision in a form that vectorises, which the C library's does not."""
-    x = min(max(x, f32(-80)), f32(80))
-    power = np.floor(x * f32(1.442695041) + f32(0.5))
-    r = x - power * f32(0.6931471806)
-    series = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * series)))
-    return series * np.int32((np.int32(power) + np.int32(127)) << np.int32(23)).view(np.float32)
+# Rows of the work arrays: by layer; by quantity and level; and of one channel, by layer.
+_SHARE, _LOWER = range(2)
+_AMOUNT, _MEAN, _PER_MEAN, _PER_PATH = range(4)
+_PASSED, _SOURCE, _SOURCE_SLOPE, _TO_SPACE, _DOWN = range(5)
 
 
-@_inlined
-def _log(x: np.float32) -> np.float32:
-    """Return ln(x) for positive x, in a form that vectorises."""
-    bits = f32(x).view(np.int32)
-    power = np.int32((bits - np.int32(0x3F3504F3)) >> np.int32(23))  # leaves a mantissa between √½ and √2
-    mantissa = np.int32(bits - (power << np.int32(23))).view(np.float32)
-    z = (mantissa - f32(1)) / (mantissa + f32(1))
-    square = z * z
-    series = f32(2) + square * (f32(2 / 3) + square * (f32(2 / 5) + square * f32(2 / 7)))
-    return f32(power) * f32(0.6931471806) + z * series
+@inlined
+def _planck(temperature: Lanes, bands: Array, channel: int) -> tuple[Lanes, Lanes]:
+    """Return the band radiance and its derivative by temperature."""
+    c1, c2, offset, slope = bands[channel, 0], bands[channel, 1], bands[channel, 2], bands[channel, 3]
+    inverse = 1 / (offset + slope * temperature)
+    occupancy = 1 / (np.exp(c2 * inverse) - 1)
+    return c1 * occupancy, c1 * c2 * slope * occupancy * (1 + occupancy) * inverse * inverse
 
 
-@_compiled
-def _find_pieces(pressure: Array, surface: float, layers: Array, levels: Array, weights: Array, shares: Array) -> int:
-    """Express each fixed layer's mean as a weighted sum of the given levels, and return the number of terms.
-
-    The profile is linear in pressure between its levels and constant below its last. Term i adds `weights[i]` of
-    level `levels[i]` to layer `layers[i]`. `shares` receives the part of each layer that is above ground.
-    """
-    count, below = 0, 0
-    last = len(pressure) - 1
-    while last > 0 and pressure[last] < 0:
-        last -= 1
+@inlined
+def _average(given: Array, form: int, surface: Lanes, first: int, layers: Array, air: Array) -> None:
+    """Find the share of each layer that is above ground, its lower level's weight in its mean, and the means."""
     for layer in range(N_LAYERS):
-        top, bottom = LEVELS[layer], LEVELS[layer + 1]
-        # The last layer stretches to a surface below 1050 hPa.
-        end = surface if layer == N_LAYERS - 1 else min(bottom, surface)
-        shares[layer] = max(end - top, 0.0) / (bottom - top)
-        start = max(top, pressure[0])
-        while start < end:
-            while below <= last and pressure[below] <= start:
-                below += 1
-            stop = end if below > last else min(end, pressure[below])
-            weight = (stop - start) / (end - top)
-            lower = 0.0
-            if below <= last:
-                lower = weight * ((start + stop) / 2 - pressure[below - 1]) / (pressure[below] - pressure[below - 1])
-            if count > 0 and layers[count - 1] == layer and levels[count - 1] == below - 1:
-                weights[count - 1] += weight - lower
-            else:
-                layers[count], levels[count], weights[count] = layer, below - 1, weight - lower
-                count += 1
-            if below <= last:
-                layers[count], levels[count], weights[count] = layer, below, lower
-                count += 1
-            start = stop
-    return count
+        share = np.maximum(surface - LEVELS[layer], 0) * (1 / (LEVELS[layer + 1] - LEVELS[layer]))
+        share = share if layer == N_LAYERS - 1 else np.minimum(share, 1)  # the last stretches to a surface below it
+        put(layers, (_SHARE, layer), share)
+        put(
+            layers, (_LOWER, layer), where(share > 1, 1 - 0.5 / share, 0.5 * share) * (0.0 if form == AVERAGED else 1.0)
+        )
+    for quantity in range(3):
+        for level in range(N_LEVELS):
+            value = load(given, (quantity * N_LEVELS + level, first))
+            put(air, (_AMOUNT, quantity, level), np.exp(value) if quantity and form == LOGARITHMS else value)
+        for layer in range(N_LAYERS):
+            upper, lower = get(air, (_AMOUNT, quantity, layer)), get(air, (_AMOUNT, quantity, layer + 1))
+            mean = upper + get(layers, (_LOWER, layer)) * (lower - upper)
+            put(air, (_MEAN, quantity, layer), np.maximum(mean, _LEAST[quantity]))
 
 
-@_compiled
-def _average_layers(
-    profile: Array, reference: Array, count: int, layers: Array, levels: Array, weights: Array, means: Array, lane: int
-) -> None:
-    """Fill one lane of the (quantity, layer, lane) means. What the profile does not cover takes the reference."""
-    term = 0
-    for layer in range(N_LAYERS):
-        uncovered, temperature, humidity, ozone = f32(1), f32(0), f32(0), f32(0)
-        while term < count and layers[term] == layer:
-            uncovered -= weights[term]
-            temperature += weights[term] * profile[0, levels[term]]
-            humidity += weights[term] * profile[1, levels[term]]
-            ozone += weights[term] * profile[2, levels[term]]
-            term += 1
-        if uncovered < f32(1e-5):  # rounding, which would swamp a very dry layer
-            uncovered = f32(0)
-        means[0, layer, lane] = temperature + uncovered * reference[0, layer]
-        means[1, layer, lane] = max(humidity + uncovered * reference[1, layer], f32(1e-9))
-        means[2, layer, lane] = max(ozone + uncovered * reference[2, layer], f32(1e-11))
-
-
-@_compiled
-def _regress(tables: Tables, means: Array, secant: Array, paths: Array, predictors: Array, regressed: Array) -> None:
-    """Fill `paths`, (layer, predictor, lane) `predictors` and the (layer, channel, lane) depths in `regressed`."""
-    logs = np.empty((_N_VARIABLES, LANES), f32)
-    sums = np.zeros((3, LANES), f32)
-    exponents = tables.exponents
-    for lane in range(LANES):
-        logs[0, lane] = _log(secant[lane])
+@inlined
+def _regress(tables: Tables, air: Array, powers: Array, paths: Array, sums: Array) -> None:
+    """Fill the (sum, channel, layer) `sums`: the depths, and if there is room their derivatives."""
+    scales, path_weight, recipe, first_terms, term_rows, weights, _ = tables
     for layer in range(N_LAYERS):
         for quantity in range(3):
-            weight = tables.path_weight[quantity, layer]
-            scale = f32(1) / tables.reference[quantity, layer]
-            path_scale = f32(1) / tables.path_reference[quantity, layer]
-            for lane in range(LANES):
-                sums[quantity, lane] += weight * means[quantity, layer, lane]
-            for lane in range(LANES):
-                paths[quantity, layer, lane] = sums[quantity, lane]
-            for lane in range(LANES):
-                logs[1 + quantity, lane] = _log(means[quantity, layer, lane] * scale)
-            for lane in range(LANES):
-                logs[4 + quantity, lane] = _log(sums[quantity, lane] * path_scale)
-        for predictor in range(len(exponents)):
-            e0, e1, e2, e3, e4, e5, e6 = exponents[predictor]
-            for lane in range(LANES):
-                local = e0 * logs[0, lane] + e1 * logs[1, lane] + e2 * logs[2, lane] + e3 * logs[3, lane]
-                along_path = e4 * logs[4, lane] + e5 * logs[5, lane] + e6 * logs[6, lane]
-                predictors[layer, predictor, lane] = _exp(local + along_path)
-        np.dot(tables.depth_weights[layer], predictors[layer], regressed[layer])
+            mean = get(air, (_MEAN, quantity, layer))
+            path = path_weight[quantity, layer] * mean + (get(paths, quantity) if layer else splat(0))
+            put(paths, quantity, path)
+            put(powers, 1 + quantity, mean * scales[layer, quantity])
+            put(powers, 4 + quantity, path * scales[layer, 3 + quantity])
+            if len(sums) > 1:
+                put(air, (_PER_MEAN, quantity, layer), 1 / mean)
+                put(air, (_PER_PATH, quantity, layer), 1 / path)
+        for step in range(np.uint64(len(recipe))):
+            value, other = get(powers, recipe[step, 0]), recipe[step, 1]
+            value = value * get(powers, other) if other >= 0 else np.sqrt(value) if other == ROOT else 1 / value
+            put(powers, N_VARIABLES + 1 + np.int64(step), value)
+        for which in range(len(sums)):
+            for turn in range(weights.shape[1]):
+                a = b = c = d = splat(0)
+                for term in range(first_terms[which], first_terms[which + 1]):
+                    value = get(powers, term_rows[term])
+                    a, b = a + weights[layer, turn, term, 0] * value, b + weights[layer, turn, term, 1] * value
+                    c, d = c + weights[layer, turn, term, 2] * value, d + weights[layer, turn, term, 3] * value
+                put(sums, (which, TOGETHER * turn, layer), a)
+                put(sums, (which, TOGETHER * turn + 1, layer), b)
+                put(sums, (which, TOGETHER * turn + 2, layer), c)
+                put(sums, (which, TOGETHER * turn + 3, layer), d)
 
 
-@_inlined
-def _planck(
-    temperature: np.float32, c1: np.float32, c2: np.float32, offset: np.float32, slope: np.float32
-) -> tuple[np.float32, np.float32]:
-    """Return the band radiance and its derivative by temperature."""
-    inverse = f32(1) / (offset + slope * temperature)
-    occupancy = f32(1) / (_exp(c2 * inverse) - f32(1))
-    return c1 * occupancy, c1 * occupancy * (f32(1) + occupancy) * c2 * slope * inverse * inverse
-
-
-# Rows of the (row, level, lane) work array that the two sweeps share.
-_DEPTH, _PASSED, _SOURCE, _SOURCE_SLOPE, _TO_SPACE, _DOWN = range(6)
-# Rows of the (row, lane) work array.
-_SKIN, _EMISSIVITY, _UP, _LEAVING, _REFLECTED, _KELVIN_PER_RADIANCE, _BRIGHTNESS, _BY_SKIN, _BY_EMISSIVITY = range(9)
-
-
-@_compiled
-def _sweep_down(
-    planck: Array, regressed: Array, channel: int, temperature: Array, shares: Array, work: Array, ends: Array
-) -> None:
-    """Integrate one channel from space to a specular surface."""
-    c1, c2, offset, slope = planck
-    depth, passed, source, source_slope = work[_DEPTH], work[_PASSED], work[_SOURCE], work[_SOURCE_SLOPE]
-    to_space, down, up = work[_TO_SPACE], work[_DOWN], ends[_UP]
-    for lane in range(LANES):
-        to_space[0, lane], down[0, lane], up[lane] = 1, 0, 0
+@inlined
+def _sweep_down(bands: Array, channel: int, sums: Array, layers: Array, air: Array, work: Array) -> tuple:
+    """Integrate one channel from space to the surface. Return the transmittance, upwelling and downwelling."""
+    # These two loops have no step that waits for the last, so the processor overlaps them.
     for layer in range(N_LAYERS):
-        for lane in range(LANES):
-            depth[layer, lane] = max(regressed[layer, channel, lane], f32(0)) * shares[layer, lane]
-        for lane in range(LANES):
-            passed[layer, lane] = _exp(-min(depth[layer, lane], f32(20)))
-        for lane in range(LANES):
-            source[layer, lane], source_slope[layer, lane] = _planck(temperature[layer, lane], c1, c2, offset, slope)
-        for lane in range(LANES):
-            emitted = source[layer, lane] * (f32(1) - passed[layer, lane])
-            up[lane] += emitted * to_space[layer, lane]
-            down[layer + 1, lane] = down[layer, lane] * passed[layer, lane] + emitted
-        for lane in range(LANES):
-            # The floor keeps products out of the subnormal range, where arithmetic is slow.
-            to_space[layer + 1, lane] = max(to_space[layer, lane] * passed[layer, lane], f32(1e-12))
-    for lane in range(LANES):
-        emissivity, transmittance, sky = ends[_EMISSIVITY, lane], to_space[N_LAYERS, lane], down[N_LAYERS, lane]
-        black, black_slope = _planck(ends[_SKIN, lane], c1, c2, offset, slope)
-        leaving = emissivity * black + (f32(1) - emissivity) * sky
-        brightness = (c2 / _log(f32(1) + c1 / (up[lane] + transmittance * leaving)) - offset) / slope
-        kelvin_per_radiance = f32(1) / _planck(brightness, c1, c2, offset, slope)[1]
-        ends[_LEAVING, lane], ends[_REFLECTED, lane] = leaving, transmittance * (f32(1) - emissivity)
-        ends[_BRIGHTNESS, lane], ends[_KELVIN_PER_RADIANCE, lane] = brightness, kelvin_per_radiance
-        ends[_BY_SKIN, lane] = kelvin_per_radiance * transmittance * emissivity * black_slope
-        ends[_BY_EMISSIVITY, lane] = kelvin_per_radiance * transmittance * (black - sky)
+        depth = np.maximum(get(sums, (0, channel, layer)), 0) * get(layers, (_SHARE, layer))
+        put(sums, (0, channel, layer), depth)
+        put(work, (_PASSED, layer), np.exp(-np.minimum(depth, 20)))
+    for layer in range(N_LAYERS):
+        source, slope = _planck(get(air, (_MEAN, 0, layer)), bands, channel)
+        put(work, (_SOURCE, layer), source)
+        put(work, (_SOURCE_SLOPE, layer), slope)
+    to_space, up, down = splat(1), splat(0), splat(0)
+    for layer in range(N_LAYERS):
+        put(work, (_TO_SPACE, layer), to_space)
+        put(work, (_DOWN, layer), down)
+        passed = get(work, (_PASSED, layer))
+        emitted = get(work, (_SOURCE, layer)) * (1 - passed)
+        up, down, to_space = up + emitted * to_space, down * passed + emitted, np.maximum(to_space * passed, _FAINTEST)
+    return to_space, up, down
 
 
-@_compiled
-def _sweep_up(shares: Array, work: Array, ends: Array, by_depth: Array, by_temperature: Array) -> None:
-    """Find the brightness temperature's derivatives by each layer's regressed depth and emitting temperature."""
-    # `rising` enters the layer from below; `reflected` is the part of what leaves it downward that reaches space.
-    # They are copies, which the compiler knows to overlap nothing else.
-    rising, reflected, scale = ends[_LEAVING].copy(), ends[_REFLECTED].copy(), ends[_KELVIN_PER_RADIANCE].copy()
-    results = np.empty((2, LANES), f32)
-    for layer in range(N_LAYERS - 1, -1, -1):
-        for lane in range(LANES):
-            passed, source, to_space = (
-                work[_PASSED, layer, lane],
-                work[_SOURCE, layer, lane],
-                work[_TO_SPACE, layer, lane],
-            )
-            excess, share = source - rising[lane], shares[layer, lane]
-            change = to_space * excess + reflected[lane] * (source - work[_DOWN, layer, lane])
-            results[0, lane] = scale[lane] * passed * change * (share if work[_DEPTH, layer, lane] > f32(0) else f32(0))
-            seen = (to_space + reflected[lane]) * (f32(1) - passed)
-            results[1, lane] = scale[lane] * seen * work[_SOURCE_SLOPE, layer, lane]
-            rising[lane] += excess * (f32(1) - passed)
-            reflected[lane] = max(reflected[lane] * passed, f32(1e-12))
-        for lane in range(LANES):
-            by_depth[layer, lane] = results[0, lane]
-        for lane in range(LANES):
-            by_temperature[layer, lane] = results[1, lane]
-
-
-@_compiled
-def _chain_layer(
-    layer: int, tables: Tables, slopes: Array, means: Array, paths: Array, swept: Array, below: Array, jacobian: Array
+@inlined
+def _sweep_up(
+    channel: int, sums: Array, layers: Array, work: Array, rising: Lanes, reflected: Lanes, scale: Lanes
 ) -> None:
-    """Chain one layer's derivatives by depth through the regression, into (quantity and channel, lane) `jacobian`.
+    """Put the result's derivatives by each layer's regressed depth and its temperature in place of two rows of `work`.
 
-    `below` carries the effect that a layer has, through the paths, on the layers under it.
+    `rising` enters a layer from below; `reflected` is the part of what leaves it downward that reaches space.
     """
-    channels, per_path, per_mean = len(tables.planck), np.empty(LANES, f32), np.empty(LANES, f32)
-    for quantity in range(3):
-        weight, direct = tables.path_weight[quantity, layer], f32(quantity == 0)
-        for lane in range(LANES):
-            per_path[lane], per_mean[lane] = (
-                f32(1) / paths[quantity, layer, lane],
-                f32(1) / means[quantity, layer, lane],
-            )
-        for channel in range(channels):
-            row = quantity * channels + channel
-            path_row = row + 3 * channels
-            for lane in range(LANES):
-                below[row, lane] += swept[0, channel, layer, lane] * slopes[path_row, lane] * per_path[lane]
-            for lane in range(LANES):
-                own = swept[0, channel, layer, lane] * slopes[row, lane] * per_mean[lane]
-                jacobian[row, lane] = own + weight * below[row, lane] + direct * swept[1, channel, layer, lane]
-
-
-@_compiled
-def _take_weights(layer: int, pieces: _Pieces, by_level: Array) -> tuple[int, int]:
-    """Move a layer's pieces, the last ones left, into (level, lane) `by_level`. Return the range of their levels."""
-    left, layers, levels, weights = pieces
-    start, stop = len(by_level), 0
-    for lane in range(LANES):
-        term = left[lane] - 1
-        while term >= 0 and layers[lane, term] == layer:
-            level: Any = np.int64(levels[lane, term])
-            by_level[level, lane] = weights[lane, term]
-            start, stop, term = min(start, level), max(stop, level + 1), term - 1
-        left[lane] = term + 1
-    return start, stop
-
-
-@_compiled
-def _fill_jacobian(
-    tables: Tables, predictors: Array, means: Array, paths: Array, swept: Array, pieces: _Pieces, out: Array, first: int
-) -> None:
-    """Work up through the layers, applying the transpose of the layer averaging to the profiles from `first` on."""
-    levels, rows, count = out.shape
-    slopes, jacobian = np.empty((2 * rows, LANES), f32), np.empty((rows, LANES), f32)
-    below, by_level = np.zeros((rows, LANES), f32), np.zeros((levels, LANES), f32)
-    total = np.zeros((levels, rows, LANES), f32)  # summing in `out` would read fresh memory, at a page fault more
     for layer in range(N_LAYERS - 1, -1, -1):
-        np.dot(tables.slope_weights[layer], predictors[layer], slopes)
-        _chain_layer(layer, tables, slopes, means, paths, swept, below, jacobian)
-        start, stop = _take_weights(layer, pieces, by_level)
-        for level in range(np.uint64(start), np.uint64(max(start, stop))):  # unsigned indices need no wrapping
-            for row in range(rows):
-                for lane in range(LANES):
-                    total[level, row, lane] += by_level[level, lane] * jacobian[row, lane]
-            by_level[level] = 0
-    used, offset = np.uint64(min(LANES, count - first)), np.uint64(first)
-    for level in range(levels):
-        for row in range(rows):
-            for lane in range(used):
-                out[level, row, offset + lane] = total[level, row, lane]
+        passed, source, to_space = (
+            get(work, (_PASSED, layer)),
+            get(work, (_SOURCE, layer)),
+            get(work, (_TO_SPACE, layer)),
+        )
+        change = to_space * (source - rising) + reflected * (source - get(work, (_DOWN, layer)))
+        share = where(get(sums, (0, channel, layer)) > 0, get(layers, (_SHARE, layer)), 0)
+        put(work, (_PASSED, layer), scale * passed * change * share)
+        put(work, (_SOURCE, layer), scale * (to_space + reflected) * (1 - passed) * get(work, (_SOURCE_SLOPE, layer)))
+        rising, reflected = rising + (source - rising) * (1 - passed), np.maximum(reflected * passed, _FAINTEST)
 
 
-@_compiled
-def _store(work: Array, ends: Array, out: Outputs, first: int, used: int, channel: int) -> None:
-    brightness, terms, surface_jacobian = out.brightness_temperature, out.surface_terms, out.surface_jacobian
-    for lane in range(used):
-        profile = first + lane
-        brightness[profile, channel] = ends[_BRIGHTNESS, lane]
-        terms[0, profile, channel] = work[_TO_SPACE, N_LAYERS, lane]
-        terms[1, profile, channel] = ends[_UP, lane]
-        terms[2, profile, channel] = work[_DOWN, N_LAYERS, lane]
-        surface_jacobian[0, profile, channel] = ends[_BY_SKIN, lane]
-        surface_jacobian[1, profile, channel] = ends[_BY_EMISSIVITY, lane]
-    depth = out.optical_depth
-    if len(depth):
-        for lane in range(used):
-            for layer in range(N_LAYERS):
-                depth[first + lane, channel, layer] = work[_DEPTH, layer, lane]
-
-
-@_compiled
-def run(
-    tables: Tables,
-    pressure: Array,
-    profiles: Array,
-    surface_pressure: Array,
-    skin_temperature: Array,
-    emissivity: Array,
-    secant: Array,
-    out: Outputs,
+@inlined
+def _chain(
+    weight: Array, channel: int, form: int, sums: Array, layers: Array, air: Array, work: Array, out: Array, first: int
 ) -> None:
-    """Fill `out`. `pressure` is (profile, level) or (1, level), top first; negative values pad its end."""
-    most_terms = 2 * N_LAYERS + profiles.shape[2] + 2
-    counts, weights = np.zeros(LANES, np.int64), np.empty((LANES, most_terms), f32)
-    layers, levels = np.empty((LANES, most_terms), np.uint16), np.empty((LANES, most_terms), np.uint16)
-    means, paths = np.empty((3, N_LAYERS, LANES), f32), np.empty((3, N_LAYERS, LANES), f32)
-    predictors = np.empty((N_LAYERS, len(tables.exponents), LANES), f32)
-    regressed = np.empty((N_LAYERS, len(tables.planck), LANES), f32)
-    swept = np.empty((2, len(tables.planck), N_LAYERS, LANES), f32)  # derivatives by depth, and by temperature
-    work, ends = np.empty((6, N_LAYERS + 1, LANES), f32), np.empty((9, LANES), f32)
-    shares, lane_secant = np.empty((N_LAYERS, LANES), f32), np.empty(LANES, f32)
+    """Carry those derivatives through the regression and the averaging, to the levels."""
+    for quantity in range(3):
+        below = carried = splat(0)  # what a layer does through the paths to those under it; the share of its top level
+        for level in range(N_LAYERS, -1, -1):
+            by_level, layer = carried, level - 1
+            if level:
+                by_depth = get(work, (_PASSED, layer))
+                below += by_depth * get(sums, (4 + quantity, channel, layer)) * get(air, (_PER_PATH, quantity, layer))
+                by_mean = by_depth * get(sums, (1 + quantity, channel, layer)) * get(air, (_PER_MEAN, quantity, layer))
+                by_mean += weight[quantity, layer] * below + (splat(0) if quantity else get(work, (_SOURCE, layer)))
+                lower = get(layers, (_LOWER, layer)) * by_mean
+                by_level, carried = carried + lower, by_mean - lower
+            if quantity and form == LOGARITHMS:
+                by_level *= get(air, (_AMOUNT, quantity, level))
+            store(out, (quantity * N_LEVELS + level, channel, first), by_level)
 
-    for first in range(0, len(profiles), LANES):
-        used = min(LANES, len(profiles) - first)
-        for lane in range(LANES):
-            profile = first + min(lane, used - 1)  # spare lanes repeat the last profile
-            terms = layers[lane], levels[lane], weights[lane]
-            own_levels = pressure[min(profile, len(pressure) - 1)]
-            counts[lane] = _find_pieces(own_levels, surface_pressure[profile], *terms, shares[:, lane])
-            _average_layers(profiles[profile], tables.reference, counts[lane], *terms, means, lane)
-            lane_secant[lane], ends[_SKIN, lane] = secant[profile], skin_temperature[profile]
-            if len(out.layer_temperature):
-                for layer in range(N_LAYERS):
-                    out.layer_temperature[profile, layer] = means[0, layer, lane]
-        _regress(tables, means, lane_secant, paths, predictors, regressed)
 
-        for channel in range(len(tables.planck)):
-            for lane in range(LANES):
-                ends[_EMISSIVITY, lane] = emissivity[first + min(lane, used - 1), channel]
-            _sweep_down(tables.planck[channel], regressed, channel, means[0], shares, work, ends)
-            _store(work, ends, out, first, used, channel)
-            if out.profile_jacobian.size:
-                _sweep_up(shares, work, ends, swept[0, channel], swept[1, channel])
-        if out.profile_jacobian.size:
-            pieces = counts, layers, levels, weights
-            _fill_jacobian(tables, predictors, means, paths, swept, pieces, out.profile_jacobian, first)
+@kernel
+def run(tables: Tables, given: Array, form: int, ground: Array, emissivities: Array, out: Outputs) -> None:
+    """Fill `out`, given the (quantity and level, profile) air and (channel, profile) emissivities.
+
+    `ground` is (3, profile): surface pressure, skin temperature, and the secant of the zenith angle.
+    """
+    bands, (results, jacobian, depths, temperatures) = tables.planck, out
+    layers, air, work, paths = scratch(2, N_LAYERS), scratch(4, 3, N_LEVELS), scratch(5, N_LAYERS), scratch(3)
+    powers = scratch(N_VARIABLES + 1 + len(tables.recipe))
+    sums = scratch(N_VARIABLES if jacobian.size else 1, TOGETHER * tables.weights.shape[1], N_LAYERS)
+    put(powers, N_VARIABLES, splat(1))
+    for first in range(0, ground.shape[1], LANES):
+        put(powers, 0, load(ground, (2, first)))
+        _average(given, form, load(ground, (0, first)), first, layers, air)
+        _regress(tables, air, powers, paths, sums)
+        for channel in range(len(bands)):
+            passed, up, sky = _sweep_down(bands, channel, sums, layers, air, work)
+            emissivity, (black, by_skin) = (
+                load(emissivities, (channel, first)),
+                _planck(load(ground, (1, first)), bands, channel),
+            )
+            leaving = emissivity * black + (1 - emissivity) * sky
+            effective = bands[channel, 1] / np.log(1 + bands[channel, 0] / (up + passed * leaving))
+            brightness = (effective - bands[channel, 2]) / bands[channel, 3]
+            scale = 1 / _planck(brightness, bands, channel)[1]
+            store(results, (0, channel, first), brightness)
+            store(results, (1, channel, first), passed)
+            store(results, (2, channel, first), up)
+            store(results, (3, channel, first), sky)
+            store(results, (4, channel, first), scale * passed * emissivity * by_skin)
+            store(results, (5, channel, first), scale * passed * (black - sky))
+            if jacobian.size:
+                _sweep_up(channel, sums, layers, work, leaving, passed * (1 - emissivity), scale)
+                _chain(tables.path_weight, channel, form, sums, layers, air, work, jacobian, first)
+        for layer in range(N_LAYERS if depths.size else 0):
+            store(temperatures, (layer, first), get(air, (_MEAN, 0, layer)))
+            for channel in range(len(bands)):
+                store(depths, (layer, channel, first), get(sums, (0, channel, layer)))
+
+
+@kernel
+def fill_levels(bands: Array, depths: Array, layer_temperature: Array, level_temperature: Array, out: Array) -> None:
+    """Fill the (4, level, channel, profile) parts of `rtm.LevelRadiances`."""
+    for first in range(0, depths.shape[2], LANES):
+        for channel in range(len(bands)):
+            to_space, up, down = splat(1), splat(0), splat(0)
+            for level in range(N_LEVELS):
+                if level:
+                    passed = np.exp(-load(depths, (level - 1, channel, first)))
+                    emitted = _planck(load(layer_temperature, (level - 1, first)), bands, channel)[0] * (1 - passed)
+                    up, down, to_space = up + emitted * to_space, down * passed + emitted, to_space * passed
+                    to_space = where(to_space > 1e-30, to_space, 0)
+                store(out, (0, level, channel, first), to_space)
+                store(out, (1, level, channel, first), up)
+                store(out, (2, level, channel, first), down)
+                cloud = _planck(load(level_temperature, (level, first)), bands, channel)[0]
+                store(out, (3, level, channel, first), up + to_space * cloud)

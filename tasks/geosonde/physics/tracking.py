@@ -195,7 +195,10 @@ def _slopes(source: Array, y: float, x: float, terms: Array, between: Array) -> 
     """Fill the changes of a box for a shift down and right, then for each of them growing down and right."""
     for axis in range(2):
         down, right = 0.5 * (1 - axis), 0.5 * axis
-        if not (_cut(source, y + down, x + right, terms[axis], between) and _cut(source, y - down, x - right, terms[2], between)):
+        if not (
+            _cut(source, y + down, x + right, terms[axis], between)
+            and _cut(source, y - down, x - right, terms[2], between)
+        ):
             return False
         terms[axis] -= terms[2]
     weight, steps = terms[0] ** 2 + terms[1] ** 2, np.arange(terms.shape[1])
@@ -215,7 +218,9 @@ def _refine(source: Array, target: Array, corners: Array, size: int, guesses: Ar
     flat, prior = terms.reshape(6, -1), np.diag(np.array([1e-6, 1e-6, 1, 1, 1, 1]) / _USUAL_SHEAR**2)
     for index in np.flatnonzero(wanted):
         corner, guess = corners[index].astype(np.float64), guesses[index].astype(np.float64)
-        if not (_cut(source, corner[0], corner[1], box, between) and _slopes(source, corner[0], corner[1], terms, between)):
+        if not (
+            _cut(source, corner[0], corner[1], box, between) and _slopes(source, corner[0], corner[1], terms, between)
+        ):
             continue
         normal, at_rest, moved = (flat @ flat.T).astype(np.float64), flat @ box.ravel(), guess.copy()
         for _ in range(_STEPS):

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, Array
+from geosonde.physics.simd import single
 
 _JOIN_DEPTH = 1.0  # in ln p, our own choice: a forecast's departure from climate fades over about one scale height
 
@@ -13,6 +14,11 @@ def interpolation_matrix(source: Array, target: Array, logarithmic: bool) -> Arr
     if logarithmic:
         source, target = np.log(source), np.log(target)
     return np.stack([np.interp(target, source, unit) for unit in np.eye(len(source))])
+
+
+def by_level(profiles: Array) -> Array:
+    """Return (profile, quantity, 54) profiles as the kernels take them: (quantity and level, profile)."""
+    return single(profiles.reshape(len(profiles), profiles.shape[1] * len(LEVELS)).T)
 
 
 def value_at(values: Array, pressure: Array) -> Array:

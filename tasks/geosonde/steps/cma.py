@@ -26,14 +26,17 @@ def run(task: SlotTask) -> Outcome:
     context = Context(task)
     grid, view = context.scene.grid, _build_view(context)
     correction = surface_correction(view)
-    mask = Mask(*(np.empty(grid.shape, kind) for kind in (np.uint8, np.uint16, np.uint16, np.uint8)))
+    in_space = (UNKNOWN, np.uint8), (0, np.uint16), (Conditions.SPACE, np.uint16), (UNKNOWN, np.uint8)
+    mask = Mask(*(np.full(grid.shape, *each) for each in in_space))
 
     def judge(rows: slice) -> None:
-        padded = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.rows))
-        part = view.part((padded,))
-        verdict = classify(part, correction.for_rows(padded, part.cover), task.settings.cma.max_zenith)
-        for whole, values in zip(mask, verdict, strict=True):
-            whole[rows] = values[rows.start - padded.start : rows.stop - padded.start]
+        if len(earth := np.flatnonzero(np.isfinite(view.zenith[rows]).any(axis=0))):
+            columns = slice(max(earth[0] - HALO, 0), min(earth[-1] + 1 + HALO, grid.columns))
+            padded = slice(max(rows.start - HALO, 0), min(rows.stop + HALO, grid.rows))
+            part = view.part((padded, columns))
+            verdict = classify(part, correction.at((padded, columns), part.cover), task.settings.cma.max_zenith)
+            for whole, values in zip(mask, verdict, strict=True):
+                whole[rows, columns] = values[rows.start - padded.start : rows.stop - padded.start]
 
     context.in_strips(judge, grid.rows, _STRIP)
     degradation = _describe_gaps(context, view, mask)

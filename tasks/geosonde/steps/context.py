@@ -93,7 +93,11 @@ class Context:
         if path.name.startswith("S_NWC_"):
             source = f"{attributes['source']}; not an NWC SAF product"
             axes, attributes = nwcsaf.AXES, attributes | grid.nwcsaf_attributes | {"source": source}
-        self.put(path, partial(write_gridded, grid=grid, variables=variables, axes=axes), attributes)
+        self.put(
+            path,
+            partial(write_gridded, grid=grid, variables=variables, axes=axes, threads=self.task.threads),
+            attributes,
+        )
         return str(path)
 
     def put_bufr(self, step: str, encode: Callable[[Origin], Iterable[bytes]]) -> None:

@@ -9,15 +9,18 @@ from geosonde.inputs import atlas
 from geosonde.inputs.forecast import Background
 from geosonde.physics import angles
 from geosonde.physics.cloud_mask import CLEAR, CLOUDY
-from geosonde.physics.constants import Array
+from geosonde.physics.constants import N_LEVELS, Array
 from geosonde.physics.emissivity import GRASS, LAKE, SEA, Mixture, is_arid, is_water, water_terms
 from geosonde.physics.estimation import Status
 from geosonde.physics.fields import Members, box_centre, box_sum
+from geosonde.physics.vertical import by_level
 from geosonde.settings import Gii
 from geosonde.steps.context import Context
 from geosonde.steps.sounders import Sample, Sounder
 
-BLOCK = 1984  # fields solved together; not a power of two, whose rows would collide in the processor's cache
+BLOCK = int(
+    __import__("os").environ.get("BLK", 496)
+)  # fields solved together; not a power of two, whose rows would collide in the processor's cache
 _FIELDS_IN_STRIP = 40_000
 
 
@@ -96,8 +99,8 @@ class Selection:
             if not known.all():
                 status.flat[self.numbers[block[~known]]] = Status.FORECAST_MISSING
                 block, background = block[known], Background(*(values[known] for values in background))
-            if len(block):
-                yield block, background
+            if len(block):  # held level by level, as the kernels take it
+                yield block, background._replace(profiles=by_level(background.profiles).T.reshape(-1, 3, N_LEVELS))
 
     def samples(self, sounder: Sounder, status: Array) -> Iterator[tuple[Array, Sample]]:
         """Yield `blocks` as a sounder takes them, with the fields' numbers."""

@@ -116,17 +116,17 @@ class Sounder:
 
     def _report(self, sample: Sample, problem: ClearSky, state: Array, analysis: Analysis, status: Array) -> Retrieved:
         profiles, pressure = to_profiles(state), sample.background.surface_pressure
-        errors = derived.derive_errors(profiles, pressure, analysis, problem.parts)
+        values, errors = derived.derive_with_errors(profiles, pressure, state[SKIN], analysis, problem.parts)
         for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
             errors[name] *= sea + (land - sea) * sample.land
-        values = withhold(derived.derive(profiles, pressure, state[SKIN]), errors, status)
+        values = withhold(values, errors, status)
         values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
         believable = ozone_is_believable(values["toz"], values["toz_background"]) & ("ozone" in self.roles)
         values |= {name: np.where(believable, values[name], np.nan) for name in ("toz", "toz_error")}
         good, signal = values["status"] == Status.RETRIEVED, analysis.signal
         freedom = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE], "dfs_humidity": signal[HUMIDITY]}
         values |= {name: np.where(good, dfs, np.nan) for name, dfs in (freedom | {"dfs_ozone": signal[OZONE]}).items()}
-        profiles = np.where(good[:, None, None], profiles, np.nan)
+        profiles[~good] = np.nan
         return Retrieved(values, {"forecast": sample.background.profiles, "retrieved": profiles})
 
 

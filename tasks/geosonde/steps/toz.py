@@ -86,8 +86,8 @@ class _OverCloud:
         problem = LowCloud(self._assumptions, profiles, surface, cloudy.latitude[block], zenith, top, variance)
         solution = estimation.solve(problem, cloudy.observed[:, block], self._rules, problem.first_guess, self._judged)
         ozone = cloudy_retrieval.to_ozone(solution.state)
-        error = derived.ozone_error(ozone, surface, solution.analysis, problem.parts, OZONE_PART)
-        column, forecast = total_ozone(ozone, surface), total_ozone(profiles[:, OZONE], surface)
+        column, error = derived.ozone_with_error(ozone, surface, solution.analysis, problem.parts, OZONE_PART)
+        forecast = total_ozone(profiles[:, OZONE], surface)
         column[~ozone_is_believable(column, forecast)] = np.nan
         values = withhold({"toz": column}, {"toz": error}, solution.status)
         fitted = {

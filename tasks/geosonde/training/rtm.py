@@ -9,7 +9,7 @@ import numpy as np
 
 from geosonde.inputs.fitted import load_model, model_file, save_fitted
 from geosonde.inputs.instrument import instrument_on, platforms
-from geosonde.physics import rtm
+from geosonde.physics import rtm, rtm_plain
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LAYERS, OZONE, OZONE_PPMV, TEMPERATURE, Array
 from geosonde.physics.vertical import interpolation_matrix, value_at
 from geosonde.training import profiles, teacher
@@ -75,7 +75,7 @@ def train_rtm(
 
     means = values @ teacher.layer_averaging(LEVELS, LEVELS)
     reference = means.mean(axis=0)
-    predictors, held_out = rtm.predictors(_EXPONENTS, reference, means, zenith), held_out_profiles(sources)
+    predictors, held_out = rtm_plain.predictors(_EXPONENTS, reference, means, zenith), held_out_profiles(sources)
 
     @cache
     def taught(name: str, every_channel: bool) -> _Lesson:
