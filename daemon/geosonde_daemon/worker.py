@@ -1,6 +1,7 @@
 """What runs in a worker process. Run as a module, it does one job that it reads from standard input."""
 
 import ctypes
+import gc
 import logging
 import multiprocessing
 import os
@@ -81,8 +82,11 @@ def prepare(cache: Path, parent: int, compile_ahead: bool = True) -> None:
     use_writable_code_cache(cache)
     keep_memory()
     if compile_ahead:
+        gc.disable()  # each collection would walk all that is imported, now and later
         for step in (NWP, *SLOT_STEPS):
             import_module(f"geosonde.steps.{step}")
+        gc.freeze()
+        gc.enable()
         threading.Thread(target=import_module("geosonde.steps.warm_up").compile_kernels, daemon=True).start()
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import geosonde
 from geosonde.inputs.fitted import load_climatology, load_model
 from geosonde.inputs.instrument import DATA
-from geosonde.physics import planck, rtm
+from geosonde.physics import planck, rtm, rtm_plain
 from geosonde.physics.constants import LEVELS, OZONE_PPMV
 from geosonde.training import rtm as training
 from geosonde.training import teacher
@@ -219,3 +219,15 @@ def test_training_gives_the_shipped_files_again(tmp_path):
         surface = inputs["surface_pressure"], inputs["skin_temperature"], np.full(1, 0.9), inputs["zenith"]
         refitted = rtm.simulate(load_model(platform, tmp_path), profiles, *surface).brightness_temperature
         np.testing.assert_allclose(refitted, simulate(inputs, platform).brightness_temperature, atol=0.005)
+
+
+@pytest.mark.parametrize("count", [1, 15, 37])
+def test_the_kernel_agrees_with_the_plain_statement_however_profiles_are_grouped(count):
+    random, model = np.random.default_rng(count), load_model("Meteosat-10")
+    profiles = load_climatology().at(random.uniform(-70, 70, count), 200) * random.uniform(0.95, 1.05, (count, 3, 54))
+    rest = random.uniform(600, 1050, count), random.uniform(250, 320, count), random.uniform(0.8, 1, (count, 8))
+    cases = profiles, *rest, random.uniform(0, 75, count)
+    together = rtm.simulate(model, *cases, jacobians=True)
+    np.testing.assert_allclose(together[0], rtm_plain.brightness_temperature(model, *cases), atol=1e-3)
+    alone = rtm.simulate(model, *(each[-1:] for each in cases), jacobians=True)
+    assert np.array_equal(alone.profile_jacobian, together.profile_jacobian[-1:])

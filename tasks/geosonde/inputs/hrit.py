@@ -1,4 +1,7 @@
-"""Decoding one slot of SEVIRI HRIT through satpy. A file that cannot be used costs its own segment and no more."""
+"""Decoding one slot of SEVIRI HRIT. A file that cannot be used costs its own segment and no more.
+
+satpy gives the calibration and the geometry. The counts are looked up here, which is several times faster.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,8 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import satpy
+import xarray as xr
 from satpy.readers.core.hrit import decompress_buffer
+from satpy.readers.core.loading import load_readers
 from satpy.readers.seviri_l1b_native_hdr import hrit_prologue
 
 from geosonde.errors import DamagedFileError, InputError, LostWorkError
@@ -22,6 +26,7 @@ from geosonde.inputs.scene import Losses, Scene
 from geosonde.physics.constants import Array
 
 _COMPRESSION_FLAG = 24  # its offset in a segment: the image structure record follows the primary header
+_SEGMENT_BYTES = SEGMENT_LINES * 3712 * 10 // 8
 _WELL_INSIDE_DISC = 1700  # pixels from its centre; a rapid scan stops short of the pole
 _MOST_BLANK_QUADS = 32  # our own: runs of four zero pixels that a sound segment may have
 
@@ -38,7 +43,7 @@ class _Part(NamedTuple):
 def read_hrit(
     files: Sequence[Path], region: Area, scratch: Path, threads: int, calibration: str = "nominal"
 ) -> tuple[Scene, Losses]:
-    """Return a region of the slot that these files belong to. Its channels are lazy, and read from `scratch`."""
+    """Return a region of the slot that these files belong to."""
     forms: dict[FileName, list[Path]] = defaultdict(list)
     for path in sorted(files):
         if name := hrit_files.parse_name(path.name):
@@ -57,14 +62,13 @@ def read_hrit(
     if not headers:
         raise InputError("; ".join(problems.values()) or f"{files[0]}: its slot has no image segments")
 
-    images, applied = _load(usable, calibration)
-    first = next(iter(images.values()))
+    first, tables, applied = _load(usable, calibration)
     disc = _disc_of(first)
     window = region_window(region, seviri_disc(headers[0].longitude or 0.0))
     if window is None:
         raise InputError(f"{files[0]}: the region cannot be seen from {disc.longitude:g}° E")
     wanted = [number for number in hrit_files.segments_for(window[0]) if number in headers[0].planned]
-    degradation = _describe_gaps(set(usable), problems, set(images), wanted)
+    degradation = _describe_gaps(set(usable), problems, set(tables), wanted)
     degradation += _describe_bad_lines(usable, window) + applied.notes
 
     orbit, times = first.attrs["orbital_parameters"], first.attrs["time_parameters"]
@@ -74,6 +78,8 @@ def read_hrit(
         position = [0, orbit["satellite_nominal_longitude"], disc.height]
         degradation.append("the prologue has no orbit for this time: nominal satellite position used")
     start, end = (times[f"observation_{key}_time"].replace(tzinfo=UTC) for key in ("start", "end"))
+    with ThreadPoolExecutor(threads) as pool:
+        images = pool.map(lambda name: _decode(name, tables[name], usable, window), tables)
     scene = Scene(
         platform=next(iter(usable)).platform,
         grid=disc.crop(window),
@@ -81,7 +87,7 @@ def read_hrit(
         end=end,
         position=(float(position[0]), float(position[1]), float(position[2])),
         row_seconds=_row_seconds(headers[0].planned, (end - start).total_seconds(), window[0]),
-        channels={name: image.data[::-1, ::-1][window] for name, image in images.items()},
+        channels=dict(zip(tables, images, strict=True)),
         inputs=sorted(part.source.name for part in usable.values() if part.source),
         simulated=any(header.simulated for header in headers),
         degradation=degradation,
@@ -101,6 +107,8 @@ def _unpack(forms: list[Path], scratch: Path) -> _Part:
             header = hrit_files.check_content(path, content)
             if header.identity and content[_COMPRESSION_FLAG] == 1:
                 content = _undo_wavelets(path, content, header, header.identity[2])
+            if header.identity and len(content) < int.from_bytes(content[4:8]) + _SEGMENT_BYTES:
+                raise DamagedFileError(f"{path}: it does not hold a segment of 464 lines")
         except InputError as error:
             if not path.is_symlink() and not path.exists():
                 raise LostWorkError(f"{path}: removed before it was read") from error
@@ -130,30 +138,54 @@ def _undo_wavelets(path: Path, content: bytes, header: HritHeader, segment: int)
     return plain
 
 
-def _load(usable: dict[FileName, _Part], calibration: str) -> tuple[dict[str, Any], gsics.Calibration]:
-    """Return each channel that satpy can calibrate, as a lazy full disc with gaps padded."""
+def _load(usable: dict[FileName, _Part], calibration: str) -> tuple[Any, dict[str, Array], gsics.Calibration]:
+    """Return one channel as satpy has it, for its metadata, and the value of each count of each that it can calibrate."""
     prologue, plain = next(part[:2] for name, part in usable.items() if name.channel == PROLOGUE)
     instrument, applied = load_instrument("seviri"), gsics.NOMINAL
-    channels = [name for name in instrument.channels if any(key.channel == name for key in usable)]
+    one_each = {name.channel: str(part.plain) for name, part in usable.items()}
+    channels = [name for name in instrument.channels if name in one_each]
     try:
         if calibration == "gsics" and plain:
             content = plain.read_bytes()
             record = np.frombuffer(content, hrit_prologue, 1, int.from_bytes(content[4:8]))[0]
             applied = gsics.from_header(record["RadiometricProcessing"], instrument, channels)
-        paths, options = [str(part.plain) for part in usable.values()], {"ext_calib_coefs": applied.coefficients}
-        reader = satpy.Scene(filenames=paths, reader=hrit_files.HRIT, reader_kwargs=options)
+        options = {"ext_calib_coefs": applied.coefficients}
+        reader = load_readers(list(one_each.values()), hrit_files.HRIT, options)[hrit_files.HRIT]
     except Exception as error:  # a damaged record can fail anywhere in satpy
         raise InputError(f"{prologue}: satpy cannot read this prologue or its epilogue: {error!r}") from error
-    images, failure = {}, None
+    handlers = {handler.filename: handler for each in reader.file_handlers.values() for handler in each}
+    image, tables, failure = None, {}, None
     for name in channels:
         try:
-            reader.load([name], pad_data=True)
-            images[name] = reader[name]
+            quantity = reader.get_dataset_key(name)["calibration"].name
+            table = handlers[one_each[name]].calibrate(xr.DataArray(np.arange(1024, dtype=np.uint16)), quantity)
+            image = reader.load([name], pad_data=True)[name] if image is None else image
+            tables[name] = np.asarray(table, np.float32)
         except Exception as error:  # the channel is then reported as lost
             failure = error
-    if not images:
+    if not tables:
         raise InputError(f"{prologue}: no channel can be calibrated with this prologue: {failure!r}")
-    return images, applied
+    return image, tables, applied
+
+
+def _decode(channel: str, table: Array, usable: dict[FileName, _Part], window: Window) -> Array:
+    """Return a channel's part of the north-up disc. It is stored south up and east left, ten bits a pixel."""
+    rows, columns = window
+    image = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan, np.float32)
+    for name, part in usable.items():
+        top = SEGMENT_LINES * (hrit_files.SEGMENTS - name.segment)
+        first, last = max(rows.start, top), min(rows.stop, top + SEGMENT_LINES)
+        if name.channel == channel and part.plain and part.header and first < last:
+            content = part.plain.read_bytes()
+            quads = np.frombuffer(content, np.uint8, _SEGMENT_BYTES, int.from_bytes(content[4:8])).reshape(-1, 5)
+            counts = np.empty((len(quads), 4), np.uint16)
+            for place in range(4):
+                counts[:, place] = quads[:, place : place + 2].view(">u2")[:, 0] >> 6 - 2 * place & 1023
+            counts = counts.reshape(SEGMENT_LINES, -1)
+            counts[list(part.header.bad_lines)] = 0  # which means missing
+            wanted = counts[::-1, ::-1][first - top : last - top, columns]
+            table.take(wanted, out=image[first - rows.start : last - rows.start], mode="clip")
+    return image
 
 
 def _disc_of(image: Any) -> ImageGrid:

@@ -9,7 +9,7 @@ import numpy as np
 
 from geosonde.inputs.grid import ImageGrid
 from geosonde.inputs.instrument import Instrument, instrument_on
-from geosonde.inputs.store import new_store, read_store
+from geosonde.inputs.store import RowFile, new_store, read_store
 from geosonde.physics.constants import Array
 
 
@@ -30,7 +30,7 @@ class Scene:
     end: datetime
     position: tuple[float, float, float]  # the satellite's latitude, longitude (degrees) and height (m)
     row_seconds: Array  # after `start`, when each row was seen
-    channels: dict[str, Any]  # K, or reflectance in % of an overhead sun's; NaN where missing. May be lazy arrays.
+    channels: dict[str, Any]  # K, or reflectance in % of an overhead sun's; NaN where missing.
     inputs: list[str]  # file names
     simulated: bool
     degradation: list[str]
@@ -55,13 +55,13 @@ class Scene:
 
 
 def save_scene(scene: Scene, folder: Path) -> None:
-    """Store a scene, computing one channel at a time."""
+    """Store a scene."""
     description = {key: value for key, value in vars(scene).items() if key not in ("row_seconds", "channels")}
     description |= {"start": scene.start.isoformat(), "end": scene.end.isoformat()}
     with new_store(folder, description) as staging:
         np.save(staging / "row_seconds", scene.row_seconds)
         for name, values in scene.channels.items():
-            np.save(staging / name, np.ascontiguousarray(values, np.float32))
+            RowFile(staging / f"{name}.npy", values.shape).write(0, values)
 
 
 def load_scene(folder: Path) -> Scene:

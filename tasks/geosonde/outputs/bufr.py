@@ -25,13 +25,16 @@ class Origin(NamedTuple):
 
 def clock(seconds: Array) -> dict[str, Array]:
     """Return the keys of some times since 1970."""
-    time = np.round(seconds).astype("datetime64[s]")
+    whole = np.round(seconds).astype(np.int64)
+    first = whole.min() if len(whole) else 0
+    time = np.arange(first, whole.max(initial=first) + 1).astype("datetime64[s]")  # few, and slow to convert
     steps = [time.astype(f"datetime64[{unit}]") for unit in "YMDhms"]
     parts = [
         steps[0].astype(int),
         *((fine - coarse).astype(int) for coarse, fine in zip(steps, steps[1:], strict=False)),
     ]
-    return {f"#1#{key}": part + first for key, part, first in zip(_CLOCK, parts, (1970, 1, 1, 0, 0, 0), strict=True)}
+    starts = zip(_CLOCK, parts, (1970, 1, 1, 0, 0, 0), strict=True)
+    return {f"#1#{key}": (part + start).astype(np.int16)[whole - first] for key, part, start in starts}
 
 
 def messages(
@@ -60,6 +63,7 @@ def messages(
         **{f"typical{key.title()}": getattr(origin.time, key) for key in _CLOCK},
     }
     constants = {"#1#satelliteIdentifier": origin.satellite, "#1#centre": origin.centre}
+    packing: dict[str, list[int]] = {}
     for start in range(0, count, _SUBSETS):
         handle = codes.codes_bufr_new_from_samples("BUFR4")
         try:
@@ -69,7 +73,11 @@ def messages(
                 codes.codes_set_array(handle, key, list(numbers))
             for key, given in {**constants, **values}.items():
                 part = np.array(given[start : start + _SUBSETS] if isinstance(given, np.ndarray) else [given], float)
-                scale, least, width = (codes.codes_get(handle, f"{key}->{n}") for n in ("scale", "reference", "width"))
+                if key not in packing:
+                    packing[key] = [
+                        codes.codes_get(handle, f"{key}->{name}") for name in ("scale", "reference", "width")
+                    ]
+                scale, least, width = packing[key]
                 counts = np.round(part * 10.0**scale) - least
                 part = np.where(
                     (counts >= 0) & (counts < 2**width - 1), (counts + least) / 10.0**scale, codes.CODES_MISSING_DOUBLE

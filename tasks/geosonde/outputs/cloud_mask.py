@@ -13,7 +13,10 @@ _COLOURS = np.array([[0, 0, 0], [255, 255, 255]], np.uint8)
 
 def mask_variables(mask: Mask, window: Array) -> dict[str, Variable]:
     """Return the variables of an `S_NWC_CMA` file, given the window channel (K)."""
-    grey = np.where(mask.cloud == CLOUDY, np.clip(window - (COLDEST_SHOWN - 0.5), 0, 127), UNKNOWN).astype(np.uint8)
+    grey = np.full(window.shape, UNKNOWN, np.uint8)
+    for rows in (slice(start, start + 64) for start in range(0, len(grey), 64)):  # which stay in the cache
+        counts = np.clip(window[rows] - np.float32(COLDEST_SHOWN - 0.5), 0, 127)
+        np.copyto(grey[rows], counts, "unsafe", mask.cloud[rows] == CLOUDY)
     infrared = {"long_name": f"window brightness temperature of cloudy pixels, less {COLDEST_SHOWN:g} K", "units": "K"}
     classes = {
         "long_name": "cloud mask",

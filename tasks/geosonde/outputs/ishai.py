@@ -68,8 +68,10 @@ class Pixels(NamedTuple):
 def ishai_variables(tried: Callable[[str], Array], pixels: Pixels, ozone: bool, ir_channel: str) -> dict[str, Variable]:
     """Return the file's variables, given the source of each value of the fields that were tried."""
 
+    places = pixels.source + np.intp(1)
+
     def spread(values: Array, fill: int) -> Array:
-        return np.append(values, values.dtype.type(fill))[pixels.source]
+        return np.append(values.dtype.type(fill), values).take(places, mode="clip")
 
     def packed(
         name: str, values: Array, packing: Packing, about: Mapping[str, Any], scale: Scale | None = None

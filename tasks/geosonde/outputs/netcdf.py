@@ -103,9 +103,9 @@ def creating(path: Path, attributes: Mapping[str, Any]) -> Iterator[netCDF4.Data
 def read_attribute(path: Path, name: str) -> Any:
     """Return a global attribute, or None if the file or the attribute is not there to be read."""
     try:
-        # From memory, so that neither HDF5's locks nor a file system without them can be in the way.
-        with netCDF4.Dataset(path.name, memory=path.read_bytes()) as file:
-            return getattr(file, name, None)
+        with h5py.File(path, "r", locking=False) as file:  # the folder may have no locks, or a reader may hold one
+            value = file.attrs.get(name)
+            return value.decode() if isinstance(value, bytes) else value
     except (OSError, RuntimeError, ValueError):
         return None
 

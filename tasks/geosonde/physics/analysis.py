@@ -10,11 +10,13 @@ As in `estimation`, the problem is the last axis of each array.
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from geosonde.physics.constants import Array
+from geosonde.physics.gather import put_columns, take_columns
 from geosonde.physics.simd import LANES, get, kernel, load, put, scratch, single, splat, store
 from geosonde.physics.weighing import weigh
 
@@ -57,12 +59,11 @@ class Analysis(NamedTuple):
 
 def rows_of(parts: Sequence[Part]) -> list[slice]:
     """Return where each part lies in the state."""
-    ends = np.cumsum([len(part.covariance) for part in parts]).tolist()
-    return [slice(end - len(part.covariance), end) for part, end in zip(parts, ends, strict=True)]
+    return [slice(*ends) for ends in pairwise(accumulate((len(part.covariance) for part in parts), initial=0))]
 
 
 def analyse(model: Linearisation, innovation: Array, parts: Sequence[Part], which: Array) -> Analysis:
-    """Weigh a (channel, problem) innovation against the background. `which` picks the problems of `parts`."""
+    """Weigh a (channel, problem) innovation against the background. `which` picks problems of `parts`, in order."""
     (channels, count), jacobian = innovation.shape, single(model.jacobian)
     whitened, seen = np.empty_like(jacobian), np.empty((len(parts), channels, channels, count), np.float32)
     scales = np.empty((len(parts), count), np.float32)
@@ -76,15 +77,15 @@ def analyse(model: Linearisation, innovation: Array, parts: Sequence[Part], whic
 
 def increment(analysis: Analysis, parts: Sequence[Part], which: Array) -> Array:
     """Return the best (state, problem) estimate less the background."""
-    step = np.einsum("scp,cp->sp", analysis.whitened, analysis.weights)
+    step = np.empty((len(analysis.whitened), len(which)), np.float32)
     for part, rows, scale in zip(parts, rows_of(parts), analysis.scales, strict=True):
-        step[rows] = _root(part) @ step[rows] * _sizes(part, which) * scale
+        _colour(_root(part), _sizes(part, which), analysis.whitened[rows], analysis.weights, scale, step[rows])
     return step
 
 
 def replace_some(whole: Analysis, some: Analysis, which: Array) -> None:
     """Put the analysis of some problems into that of them all."""
-    _scatter(whole.whitened.reshape(-1, whole.whitened.shape[-1]), some.whitened.reshape(-1, len(which)), which)
+    put_columns(whole.whitened, which, some.whitened)
     for target, values in zip(whole[1:], some[1:], strict=True):
         target[..., which] = values
 
@@ -107,15 +108,15 @@ def standard_errors(analysis: Analysis, parts: Sequence[Part], gradients: Mappin
 
 
 def _sizes(part: Part, which: Array) -> Array:
-    return (
-        np.ones((len(part.covariance), len(which)), np.float32)
-        if part.sizes is None
-        else single(part.sizes.take(which, axis=1))
-    )
+    if part.sizes is None:
+        return np.ones((len(part.covariance), len(which)), np.float32)
+    return single(part.sizes) if len(which) == part.sizes.shape[1] else take_columns(part.sizes, which)
 
 
 def _root(part: Part) -> Array:
     """Return the upper triangular R whose R Rᵀ is a part's covariance. It keeps the last elements to themselves."""
+    if len(part.covariance) == 1:
+        return np.sqrt(single(part.covariance))
     return _triangular_root(single(part.covariance).tobytes(), len(part.covariance))
 
 
@@ -164,6 +165,29 @@ def _whiten(root: Array, sizes: Array, jacobian: Array, whitened: Array, seen: A
 
 
 @kernel
+def _colour(root: Array, sizes: Array, whitened: Array, weights: Array, scales: Array, step: Array) -> None:
+    """Fill a part's (element, problem) step: diag(sizes) R times its independent errors' own."""
+    elements, channels, count = whitened.shape
+    weight, own = scratch(channels), scratch(elements + 1)
+    padded = np.zeros((elements, elements + 1), np.float32)
+    padded[:, :elements] = root
+    for first in range(0, count, LANES):
+        for channel in range(channels):
+            put(weight, channel, load(weights, (channel, first)) * load(scales, first))
+        for element in range(elements):
+            total = splat(0)
+            for channel in range(channels):
+                total += load(whitened, (element, channel, first)) * get(weight, channel)
+            put(own, element, total)
+        for element in range(elements):
+            even = odd = splat(0)
+            for other in range(np.uint32(element), np.uint32(elements), np.uint32(2)):
+                even += padded[element, other] * get(own, other)
+                odd += padded[element, other + 1] * get(own, other + 1)
+            store(step, (element, first), (even + odd) * load(sizes, (element, first)))
+
+
+@kernel
 def _add_products(gradient: Array, jacobian: Array, scales: Array, before: Array, seen: Array) -> None:
     """Add each quantity's variance, and its covariance with each channel, given their whitened derivatives."""
     (elements, quantities, count), channels = gradient.shape, jacobian.shape[1]
@@ -198,10 +222,3 @@ def _unexplained(before: Array, seen: Array, precision: Array) -> Array:
                         precision[row, column, at] * seen[quantity, row, at] * seen[quantity, column, at]
                     )
     return np.sqrt(np.maximum(left, 0)).astype(np.float32)
-
-
-@kernel
-def _scatter(whole: Array, some: Array, which: Array) -> None:
-    for row in range(len(whole)):
-        for at in range(len(which)):
-            whole[row, np.uint64(which[at])] = some[row, at]

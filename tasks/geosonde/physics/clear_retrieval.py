@@ -13,6 +13,7 @@ from geosonde.physics import rtm, thermo
 from geosonde.physics.analysis import Linearisation, Part, scalar
 from geosonde.physics.background_errors import BackgroundErrors, zone_shares
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
+from geosonde.physics.gather import take_columns
 from geosonde.physics.simd import LANES, kernel, load, single, splat, store
 from geosonde.physics.vertical import by_level
 
@@ -102,8 +103,10 @@ class ClearSky:
     def constrain(self, state: Array, which: Array) -> Array:
         """Apply the limits of GII ATBD 3.5.5, and keep a wild step within what the fast model can compute."""
         state = single(state)
-        _limit_air(state, self._cap.take(which, axis=1))
-        state[OZONES] = limit_ozone(self._assumptions.model, state[OZONES], self.background[OZONES].take(which, axis=1))
+        _limit_air(state, take_columns(self._cap, which))
+        state[OZONES] = limit_ozone(
+            self._assumptions.model, state[OZONES], take_columns(self.background[OZONES], which)
+        )
         np.clip(state[SKIN], 150, 380, out=state[SKIN])
         sand = self._assumptions.sand
         darkest = sand.argmin()

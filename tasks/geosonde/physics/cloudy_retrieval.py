@@ -14,6 +14,7 @@ from geosonde.physics.analysis import Linearisation, Part, scalar
 from geosonde.physics.background_errors import BackgroundErrors, zone_shares
 from geosonde.physics.clear_retrieval import OZONE_TAIL, OZONES, SKIN, limit_ozone
 from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
+from geosonde.physics.gather import take_columns
 
 ROLES = "ozone", "window"  # any further channels only count toward the residual
 _WINDOW = 1
@@ -26,6 +27,7 @@ _WARMTH_ERROR = 3.0  # K, our own
 _AIR_ERROR = 0.4  # K, our own: of the mean temperature of the ozone, which is not retrieved here
 _LEAST_SLOPE = 0.02  # K/hPa, our own
 _HIGHEST_CLOUD = 100.0  # hPa
+_LEVELS = LEVELS.astype(np.float32)
 _OZONE_LAYER = slice(np.searchsorted(LEVELS, 300.0))
 # a0, a1 and a2 of eq. 3. The document gives none; ours are rough figures for thick water cloud at 10.8 µm. Droplets
 # reflect a little more at 9.7 µm, but they also let more of the warm surface through, so we take the cloud as grey.
@@ -59,24 +61,28 @@ def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith
     put at the `surface` (hPa), and one colder than any at 100 hPa.
     """
     result = rtm.simulate(model, profiles, surface, np.full(1, 280.0), np.ones(1), zenith, layers=True)
-    pressure = np.minimum(LEVELS.astype(np.float32), surface[:, None])
-    ground = vertical.value_at(profiles[:, TEMPERATURE], surface)[:, None]
-    air = np.where(pressure < LEVELS.astype(np.float32), ground, profiles[:, TEMPERATURE])
-    bands = model.bands.astype(np.float32)[:, None]
-    overcast = planck.brightness_temperature(bands, rtm.level_radiances(model, result, air).overcast)
+    pressure = np.minimum(_LEVELS, surface[:, None])
+    ground = vertical.value_at(profiles[:, TEMPERATURE], surface)
+    air = np.where(_LEVELS[:, None] > surface, ground, profiles[:, TEMPERATURE].T).T
+    bands, overcast = model.bands.astype(np.float32), rtm.level_radiances(model, result, air).overcast
 
-    excess, fields = overcast[:, _WINDOW] - window[:, None], np.arange(len(window))
-    crosses = (excess[:, :-1] < 0) & (excess[:, 1:] >= 0) & (LEVELS[:-1] >= _HIGHEST_CLOUD)
-    found, above = crosses.any(axis=1), N_LEVELS - 2 - crosses[:, ::-1].argmax(axis=1)
-    share = excess[fields, above] / np.where(found, excess[fields, above] - excess[fields, above + 1], 1)
+    colder, fields = overcast[:, _WINDOW].T < planck.radiance(bands[_WINDOW], window), np.arange(len(window))
+    crosses = colder[:-1] & ~colder[1:] & (_LEVELS[:-1, None] >= _HIGHEST_CLOUD)
+    found, above = crosses.any(axis=0), N_LEVELS - 2 - crosses[::-1].argmax(axis=0)
+
+    def seen_at(levels: Array) -> Array:
+        return planck.brightness_temperature(bands, overcast[fields, :, levels])
+
+    over, under = (seen_at(level)[:, _WINDOW] - window for level in (above, above + 1))
+    share = over / np.where(found, over - under, 1)
     between = pressure[fields, above] + share * (pressure[fields, above + 1] - pressure[fields, above])
-    guess = np.where(found, between, np.where(excess[:, -1] < 0, surface, _HIGHEST_CLOUD))
+    guess = np.where(found, between, np.where(colder[-1], surface, _HIGHEST_CLOUD))
 
     upper, lower = above + 1 - _LEVELS_APART, np.minimum(above + _LEVELS_APART, N_LEVELS - 1)
     depth = np.maximum(pressure[fields, lower] - pressure[fields, upper], 1)
-    slope = (overcast[fields, :, lower] - overcast[fields, :, upper]) / depth[:, None]
+    slope = (seen_at(lower) - seen_at(upper)) / depth[:, None]
     # Near an inversion the broad slope is not the local one, and would send the cloud astray. There it stays put.
-    local = (excess[fields, above + 1] - excess[fields, above]) / np.diff(LEVELS)[above]
+    local = (under - over) / np.diff(LEVELS)[above]
     trusted = found & (slope[:, _WINDOW] > np.maximum(local / 1.5, _LEAST_SLOPE))
     return CloudTop(guess, slope * trusted[:, None])
 
@@ -126,14 +132,14 @@ class LowCloud:
     def constrain(self, state: Array, which: Array) -> Array:
         """Limit ozone as Version I does, and keep the cloud above ground."""
         state[:N_LEVELS] = limit_ozone(
-            self._assumptions.model, state[:N_LEVELS], self.background[:N_LEVELS].take(which, axis=1)
+            self._assumptions.model, state[:N_LEVELS], take_columns(self.background[:N_LEVELS], which)
         )
         np.clip(state[PRESSURE], _HIGHEST_CLOUD, self._surface[which], out=state[PRESSURE])
         np.clip(state[_WARMTH], -4 * _WARMTH_ERROR, 4 * _WARMTH_ERROR, out=state[_WARMTH])
         return state
 
     def _run(self, state: Array, which: Array, jacobians: bool) -> tuple[Array, Array]:
-        air = self._air.take(which, axis=1)
+        air = take_columns(self._air, which)
         air[OZONES] = state[:N_LEVELS]
         top = vertical.value_at(air[:N_LEVELS].T, state[PRESSURE]) + state[_WARMTH]
         ground = state[PRESSURE], top, self._emissivity[which], self._zenith[which]

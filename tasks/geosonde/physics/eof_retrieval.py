@@ -13,6 +13,7 @@ from geosonde.physics.analysis import Linearisation
 from geosonde.physics.clear_retrieval import HUMIDITIES, SKIN, TEMPERATURES, ClearSky
 from geosonde.physics.constants import Array
 from geosonde.physics.first_guess import ROLES
+from geosonde.physics.gather import put_columns, take_columns
 
 _FITTED = slice(len(ROLES))
 _SOUNDING = [ROLES.index(role) for role in ("upper_vapour", "lower_vapour", "carbon_dioxide")]
@@ -83,17 +84,15 @@ def refine(
         if not len(which):
             break
         if iteration > 1:
-            model = problem.linearise(result.state[:, which], which)
+            model = problem.linearise(take_columns(result.state, which), which)
+            jacobian, variance = _by_eofs(model, take_columns(size, which), eofs), model.variance[_FITTED].T
         else:
-            model = Linearisation(*(values.take(which, axis=-1) for values in model))
-        jacobian = np.tensordot(basis, model.jacobian[:, _FITTED] * size[:, None, which], (0, 0)).T.astype(float)
-        variance = model.variance[_FITTED].T
+            jacobian, variance = _by_eofs(model, size, eofs)[which], model.variance[_FITTED].T[which]
         misfit = (observed - result.simulated)[_FITTED, which].T
         amounts[which] = _next_amounts(jacobian, variance, misfit, amounts[which], (smoothing * prior.T).T[which])
-        state = problem.constrain(
-            guess[:, which] + size[:, which] * (basis @ amounts[which].T.astype(np.float32)), which
-        )
-        result.state[:, which], result.simulated[:, which] = state, problem.simulate(state, which)
+        change = take_columns(size, which) * (basis @ amounts[which].T.astype(np.float32))
+        put_columns(result.state, which, state := problem.constrain(take_columns(guess, which) + change, which))
+        result.simulated[:, which] = problem.simulate(state, which)
 
         before, after = residual[which], mean_square(observed[:, which], result.simulated[:, which])
         residual[which], result.iterations[which] = after, iteration
@@ -104,6 +103,15 @@ def refine(
         result.state[:, diverged], result.simulated[:, diverged] = guess[:, diverged], first.simulated[:, diverged]
         which = which[result.ending[which] == Ending.OUT_OF_ITERATIONS]
     return result
+
+
+def _by_eofs(model: Linearisation, sizes: Array, eofs: Eofs) -> Array:
+    """Return the (field, channel, EOF and skin) Jacobian."""
+    parts = [
+        np.tensordot(patterns, model.jacobian[rows, _FITTED] * sizes[rows, None], (0, 0))
+        for rows, patterns in zip((TEMPERATURES, HUMIDITIES), eofs, strict=True)
+    ]
+    return np.concatenate([*parts, model.jacobian[None, SKIN, _FITTED]]).T.astype(float)
 
 
 def mean_square(observed: Array, simulated: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from geosonde.physics.analysis import Analysis, Linearisation, Part, analyse, increment, replace_some
 from geosonde.physics.constants import Array
+from geosonde.physics.gather import put_columns, take_columns
 
 # Our own: a residual that moves by less than this share of itself, plus this many kelvin, has settled.
 _SETTLED_SHARE, _SETTLED_KELVIN = 0.05, 0.02
@@ -72,15 +73,19 @@ def solve(
     problem: Problem, observed: Array, rules: Rules, first_guess: Array | None = None, judged: Array | None = None
 ) -> Solution:
     """Fit (channel, problem) observations. The residual is over the channels in `judged`, by default all."""
-    state = (problem.background if first_guess is None else first_guess).copy()
+    state = np.array(problem.background if first_guess is None else first_guess, np.float32, order="C")
     which, rows = np.arange(state.shape[1]), slice(None) if judged is None else judged
 
     def misfit(simulated: Array, which: Array) -> Array:
-        return np.sqrt(np.mean(np.square(observed[:, which] - simulated)[rows], axis=0))
+        squares = np.square(observed.take(which, axis=1) - simulated)[rows]
+        return np.sqrt(squares.sum(axis=0) / len(squares))
 
     model = problem.linearise(state, which)
     residual = misfit(model.simulated, which)
-    latest = analysis = analyse(model, model.innovation(observed, state - problem.background), problem.parts, which)
+    departure = (
+        observed - model.simulated if first_guess is None else model.innovation(observed, state - problem.background)
+    )
+    latest = analysis = analyse(model, departure, problem.parts, which)
     iterations = np.zeros(len(which), np.uint8)
     status = np.full(len(which), Status.TOO_MANY_ITERATIONS, np.uint8)
     if rules.min_iterations == 0:
@@ -91,7 +96,7 @@ def solve(
     for iteration in range(1, rules.max_iterations + 1):
         if not len(which):
             break
-        current, background = state.take(which, axis=1), problem.background.take(which, axis=1)
+        current, background = take_columns(state, which), take_columns(problem.background, which)
         if iteration > 1:
             model = problem.linearise(current, which)
             latest = analyse(model, model.innovation(observed[:, which], current - background), problem.parts, which)
@@ -99,7 +104,7 @@ def solve(
         step = increment(latest, problem.parts, which)
         broken = ~np.isfinite(step.sum(axis=0))
         step[:, broken] = 0  # the fast model takes only finite numbers
-        state[:, which] = updated = problem.constrain(background + step, which)
+        put_columns(state, which, updated := problem.constrain(np.add(step, background, out=step), which))
 
         before, after = residual[which], misfit(problem.simulate(updated, which), which)
         tolerance = _SETTLED_SHARE * before + _SETTLED_KELVIN
@@ -110,11 +115,8 @@ def solve(
                 after[worse] = misfit(problem.simulate(shorter, again), again)
         residual[which], iterations[which] = after, iteration
         settled = after >= before - tolerance
-        ends = {
-            Status.DIVERGED: broken | ~(after <= np.maximum(before + tolerance, rules.stop_residual)),
-            Status.RETRIEVED: (after <= rules.stop_residual) | (settled & (after <= rules.max_residual)),
-            Status.POOR_FIT: settled,
-        }
-        status[which] = np.select(list(ends.values()), list(ends), Status.TOO_MANY_ITERATIONS)
+        status[which[settled]] = Status.POOR_FIT  # unless one of the next two holds
+        status[which[(after <= rules.stop_residual) | (settled & (after <= rules.max_residual))]] = Status.RETRIEVED
+        status[which[broken | ~(after <= np.maximum(before + tolerance, rules.stop_residual))]] = Status.DIVERGED
         which = which[status[which] == Status.TOO_MANY_ITERATIONS]
     return Solution(state, residual, iterations, status, analysis)

@@ -1,9 +1,10 @@
-"""Weighted sums of the rows of a table: the arithmetic of interpolation from a grid."""
+"""Picking from tables: weighted sums of rows, which interpolation from a grid is, and choices of columns."""
 
 import numpy as np
 from numba import njit
 
 from geosonde.physics.constants import Array
+from geosonde.physics.simd import single
 
 
 def add_rows(total: Array, table: Array, rows: Array, weights: Array, starts: Array | int = 0) -> None:
@@ -25,3 +26,31 @@ def _add_rows(total: Array, table: Array, rows: Array, weights: Array, starts: A
             weight, source = weights[place, corner], table[rows[place, corner], starts[place] :]
             for column in range(len(target)):
                 target[column] += weight * source[column]
+
+
+def take_columns(table: Array, which: Array) -> Array:
+    """Return a copy of `table[..., which]`, which NumPy makes an element at a time."""
+    taken = np.empty((*table.shape[:-1], len(which)), np.float32)
+    if len(which):
+        _move_columns(
+            single(table).reshape(-1, table.shape[-1]), which.astype(np.uint32), taken.reshape(-1, len(which)), True
+        )
+    return taken
+
+
+def put_columns(table: Array, which: Array, values: Array) -> None:
+    """Do `table[..., which] = values` for a contiguous single-precision table."""
+    if len(which):
+        _move_columns(
+            table.reshape(-1, table.shape[-1]), which.astype(np.uint32), single(values).reshape(-1, len(which)), False
+        )
+
+
+@njit(cache=True, nogil=True)
+def _move_columns(table: Array, which: Array, some: Array, taking: bool) -> None:
+    for row in range(len(table)):
+        for place in range(len(which)):
+            if taking:
+                some[row, place] = table[row, which[place]]
+            else:
+                table[row, which[place]] = some[row, place]

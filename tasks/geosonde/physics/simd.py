@@ -46,7 +46,8 @@ class _Model(models.PrimitiveModel):
 
 def single(values: Any) -> Array:
     """Return the one array type that kernels take, so that each is compiled once."""
-    return np.require(values, np.float32, "CWE")
+    array = np.asarray(values, np.float32, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 @inlined
@@ -150,6 +151,9 @@ def _move(context: Any, builder: Any, signature: Any, arguments: Any, checked: b
     whole, reading = builder.bitcast(pointer, _FLOATS.as_pointer()), len(arguments) == 2
     if not checked:
         return builder.load(whole, align=4) if reading else builder.store(arguments[2], whole, align=4) and None
+    # Rows lie too far apart for the processor to foresee the next turn's.
+    ahead = builder.bitcast(builder.gep(pointer, [_INT32(2 * LANES - 1)]), ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), ahead, _INT32(0), _INT32(2), _INT32(1))
     spare = cgutils.alloca_once(builder, _FLOATS)
     each = builder.bitcast(spare, ir.FloatType().as_pointer())
     with builder.if_else(builder.icmp_signed(">=", left, cgutils.intp_t(LANES)), likely=True) as (full, short):

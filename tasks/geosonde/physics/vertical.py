@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, Array
+from geosonde.physics.gather import take_columns
 from geosonde.physics.simd import single
 
 _JOIN_DEPTH = 1.0  # in ln p, our own choice: a forecast's departure from climate fades over about one scale height
@@ -19,6 +20,11 @@ def interpolation_matrix(source: Array, target: Array, logarithmic: bool) -> Arr
 def by_level(profiles: Array) -> Array:
     """Return (profile, quantity, 54) profiles as the kernels take them: (quantity and level, profile)."""
     return single(profiles.reshape(len(profiles), profiles.shape[1] * len(LEVELS)).T)
+
+
+def some_profiles(profiles: Array, wanted: Array) -> Array:
+    """Return the profiles that a mask picks, held so that `by_level` need not copy them."""
+    return take_columns(by_level(profiles), np.flatnonzero(wanted)).T.reshape(-1, *profiles.shape[1:])
 
 
 def value_at(values: Array, pressure: Array) -> Array:

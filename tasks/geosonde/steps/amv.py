@@ -49,8 +49,8 @@ def run(task: SlotTask) -> Outcome:
     attributes = context.attributes("amv", "Atmospheric motion vectors", [*mask_notes["degradation"], *notes])
     attributes["earlier_images"] = " ".join(f"{scene.start:%Y-%m-%dT%H:%M:%SZ}" for scene in earlier)
     path = task.export / product_name("amv", task.slot)
-    context.put_bufr("amv", partial(winds_as_bufr, winds, size=task.settings.amv.target_size * context.scene.grid.step))
-    context.put(path, partial(write_winds, winds=winds, channels=context.channels(ROLES)), attributes)
+    bufr = partial(winds_as_bufr, winds, size=task.settings.amv.target_size * context.scene.grid.step)
+    context.put(path, partial(write_winds, winds=winds, channels=context.channels(ROLES)), attributes, bufr=bufr)
     good = int(np.count_nonzero(winds["quality"] >= _GOOD))
     summary = f"{len(winds['quality']):,} winds, {good:,} of quality {_GOOD} or more"
     return Outcome([str(path)], summary, notes, {"winds": len(winds["quality"]), "good": good})

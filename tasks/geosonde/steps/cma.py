@@ -59,7 +59,7 @@ def _build_view(context: Context) -> View:
     scene, ground, radiances = context.scene, context.ground, Radiances(context)
     simulated = {role: np.empty(scene.grid.shape, np.float32) for role in SIMULATED_ROLES}
     skin, zenith, sun_zenith, glint = np.empty((4, *scene.grid.shape), np.float32)
-    sun = toward_sun(scene.start, scene.row_seconds)[:, :, None]
+    sun = toward_sun(scene.start, scene.row_seconds)[:, :, None].astype(np.float32)
 
     def fill(rows: slice) -> None:
         vertical = angles.vertical_at(ground.latitude[rows], ground.longitude[rows])

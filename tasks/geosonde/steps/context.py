@@ -30,9 +30,10 @@ from geosonde.physics.fields import box_centre
 from geosonde.settings import Settings
 from geosonde.steps import SLOT_STEPS
 from geosonde.steps.corrections import Correction
-from geosonde.steps.task import SlotTask, bufr_name, product_name
+from geosonde.steps.task import SlotTask, bufr_name, parse_product_name, product_name
 from geosonde.steps.threads import in_blocks
 
+Encoder = Callable[[Origin], Iterable[bytes]]  # of a product's BUFR messages
 _TIME = "%Y-%m-%dT%H:%M:%SZ"
 
 
@@ -86,7 +87,14 @@ class Context:
         mapped = (self.atlas[name][rows] * np.float32(atlas.STEP) for name in channels)
         return [np.where(own > 0, own, usual) for own, usual in zip(mapped, tabled, strict=True)]
 
-    def publish(self, step: str, grid: ImageGrid, variables: Mapping[str, Variable], attributes: dict[str, Any]) -> str:
+    def publish(
+        self,
+        step: str,
+        grid: ImageGrid,
+        variables: Mapping[str, Variable],
+        attributes: dict[str, Any],
+        bufr: Encoder | None = None,
+    ) -> str:
         """Write a gridded product into the export folder, and return its path."""
         path = self.task.export / product_name(step, self.task.slot)
         axes = "y", "x"
@@ -97,20 +105,16 @@ class Context:
             path,
             partial(write_gridded, grid=grid, variables=variables, axes=axes, threads=self.task.threads),
             attributes,
+            bufr=bufr,
         )
         return str(path)
 
-    def put_bufr(self, step: str, encode: Callable[[Origin], Iterable[bytes]]) -> None:
-        """Write a product's BUFR form, if the site wants it. Call this first: the netCDF file marks a product as made."""
-        task, output = self.task, self.settings.output
-        if output.bufr and not self._is_made(task.export / product_name(step, task.slot), task.fingerprint):
-            simulated = self.scene.simulated or any(each.simulated for each in self.forecast.steps)
-            origin = Origin(platforms()[task.slot.platform].wmo, task.slot.time, output.centre, simulated)
-            with (
-                written_aside(task.export / "bufr" / bufr_name(step, task.slot)) as staging,
-                staging.open("wb") as file,
-            ):
-                file.writelines(encode(origin))
+    def _write_bufr(self, path: Path, encode: Encoder) -> None:
+        task = self.task
+        simulated = self.scene.simulated or any(each.simulated for each in self.forecast.steps)
+        origin = Origin(platforms()[task.slot.platform].wmo, task.slot.time, self.settings.output.centre, simulated)
+        with written_aside(path) as staging, staging.open("wb") as file:
+            file.writelines(encode(origin))
 
     def locating(self, size: int) -> Callable[[Array], dict[str, Any]]:
         """Return what gives the BUFR keys that place some fields, of so many pixels a side."""
@@ -125,22 +129,29 @@ class Context:
 
         return keys
 
-    @staticmethod
-    def _is_made(path: Path, fingerprint: str) -> bool:
-        return bool(read_attribute(path, "fingerprint") == fingerprint)
-
-    def put(self, path: Path, write: Callable[..., None], attributes: dict[str, Any], fingerprint: str = "") -> bool:
+    def put(
+        self,
+        path: Path,
+        write: Callable[..., None],
+        attributes: dict[str, Any],
+        fingerprint: str = "",
+        bufr: Encoder | None = None,
+    ) -> bool:
         """Have `write(path, attributes=)` make a netCDF file, move it whole into place, and return whether it is new.
 
         A product that a killed daemon had already made from the same inputs is left alone, so it appears only once.
+        Its BUFR form is made meanwhile, and is in place first.
         """
         fingerprint = fingerprint or self.task.fingerprint
-        if self._is_made(path, fingerprint):
+        if read_attribute(path, "fingerprint") == fingerprint:
             return False
         # In the work folder, because HDF5 needs file locks that an exported share may lack.
         staging = self.task.store(f"{uuid4().hex}.part")
+        jobs = [partial(write, staging, attributes=attributes | {"fingerprint": fingerprint})]
+        if bufr and self.settings.output.bufr and (product := parse_product_name(path.name)):
+            jobs.append(partial(self._write_bufr, path.parent / "bufr" / bufr_name(*product), bufr))
         try:
-            write(staging, attributes=attributes | {"fingerprint": fingerprint})
+            self.in_strips(lambda one: jobs[one.start](), len(jobs), 1)
             move_into_place(staging, path)
         finally:
             staging.unlink(missing_ok=True)

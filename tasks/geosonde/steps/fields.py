@@ -18,10 +18,8 @@ from geosonde.settings import Gii
 from geosonde.steps.context import Context
 from geosonde.steps.sounders import Sample, Sounder
 
-BLOCK = int(
-    __import__("os").environ.get("BLK", 496)
-)  # fields solved together; not a power of two, whose rows would collide in the processor's cache
-_FIELDS_IN_STRIP = 40_000
+BLOCK = 1008  # fields solved together; not a power of two, whose rows would collide in the cache
+_FIELDS_IN_STRIP = 60_000
 
 
 class Layout(NamedTuple):
@@ -89,10 +87,10 @@ class Selection:
         self._elevation = mean(pick(context.ground.elevation[fields.pixel_rows]))
         self._kind = np.where(self._water <= 0.5, GRASS, np.where(self._sea > 0, SEA, LAKE))
 
-    def blocks(self, status: Array) -> Iterator[tuple[Array, Background]]:
+    def blocks(self, status: Array, size: int = BLOCK) -> Iterator[tuple[Array, Background]]:
         """Yield a few of the fields and their forecast. Those that it misses are marked in the image's `status`."""
-        for start in range(0, len(self.zenith), BLOCK):
-            block = np.arange(start, min(start + BLOCK, len(self.zenith)))
+        for start in range(0, len(self.zenith), size):
+            block = np.arange(start, min(start + size, len(self.zenith)))
             places = self.latitude, self._longitude, self._kind, self._elevation
             background = self._forecast.at(*(part[block] for part in places))
             known = np.isfinite(background.surface_pressure)

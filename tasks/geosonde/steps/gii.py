@@ -48,8 +48,8 @@ def run(task: SlotTask) -> Outcome:
         keepsake.save()
         notes = [*mask_notes["degradation"], *sounder.notes]
         attributes = context.attributes("gii", "Precipitable water and instability indices", notes)
-        context.put_bufr(
-            "gii", partial(retrieval_as_bufr, "gii", results.grid, context.locating(settings.field_of_regard))
+        bufr = partial(retrieval_as_bufr, "gii", results.grid, context.locating(settings.field_of_regard))
+        path = context.publish(
+            "gii", grid, gii_variables(results.grid) | keeper.variables(grid.columns), attributes, bufr
         )
-        path = context.publish("gii", grid, gii_variables(results.grid) | keeper.variables(grid.columns), attributes)
     return results.summarise(path, sounder.notes)

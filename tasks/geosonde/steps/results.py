@@ -21,6 +21,7 @@ class Results:
     def __init__(self, shape: tuple[int, int]) -> None:
         self.status, self.clear_fraction = np.zeros(shape, np.uint8), np.full(shape, np.nan, np.float32)
         self._blocks: list[tuple[Array, dict[str, Array]]] = []
+        self._numbers = np.empty(0, int)
 
     def add(self, numbers: Array, values: Mapping[str, Array]) -> None:
         """Enter some fields' (field,) values, `status` among them."""
@@ -31,7 +32,9 @@ class Results:
     @property
     def numbers(self) -> Array:
         """The fields that were tried, in the order of `tried`."""
-        return np.concatenate([np.empty(0, int), *(numbers for numbers, _ in self._blocks)])
+        if len(self._numbers) != sum(len(numbers) for numbers, _ in self._blocks):
+            self._numbers = np.concatenate([numbers for numbers, _ in self._blocks])
+        return self._numbers
 
     def tried(self, name: str) -> Array:
         """Return a value of every field that was tried; NaN where its block had none."""

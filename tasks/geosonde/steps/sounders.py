@@ -58,8 +58,9 @@ def withhold(values: dict[str, Array], errors: dict[str, Array], status: Array) 
     for name in _PLAUSIBLE.keys() & values.keys():
         within = (values[name] >= _PLAUSIBLE[name][0]) & (values[name] <= _PLAUSIBLE[name][1])
         status[(status == Status.RETRIEVED) & ~within] = Status.IMPLAUSIBLE
-    shown = {name: np.where(status == Status.RETRIEVED, value, np.nan) for name, value in values.items()}
-    errors = {f"{name}_error": np.where(np.isnan(shown[name]), np.nan, errors[name]) for name in values}
+    gaps = np.where(status == Status.RETRIEVED, np.float32(0), np.float32(np.nan))
+    shown = {name: value + gaps for name, value in values.items()}
+    errors = {f"{name}_error": errors[name] + 0 * shown[name] for name in values}
     return shown | errors | {"status": status}
 
 

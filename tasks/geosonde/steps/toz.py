@@ -11,16 +11,20 @@ from geosonde.outputs.retrievals import toz_variables
 from geosonde.physics import cloudy_retrieval, derived, estimation
 from geosonde.physics.cloud_tests import THIN_CLOUD
 from geosonde.physics.cloudy_retrieval import OZONE_PART, Assumptions, CloudTop, LowCloud
-from geosonde.physics.constants import OZONE, Array
+from geosonde.physics.constants import LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.estimation import Status
 from geosonde.physics.fields import box_sum
 from geosonde.physics.indices import total_ozone
+from geosonde.physics.vertical import some_profiles
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.gii import FOR_TOZ
 from geosonde.steps.results import Results
 from geosonde.steps.sounders import observation_variance, ozone_is_believable, with_rough_ozone, withhold
 from geosonde.steps.task import Outcome, SlotTask
+
+_MOST_DIMMING = 12.0  # K, our own: more than the air above takes from a black cloud in the window
+_BLOCK = 3024  # fields; they have few channels
 
 
 def run(task: SlotTask) -> Outcome:
@@ -38,8 +42,8 @@ def run(task: SlotTask) -> Outcome:
         context.in_strips(_OverCloud(context, results).retrieve, grid.rows, strip_height(grid.columns))
     attributes = context.attributes("toz", "Total ozone", notes["degradation"])
     place = context.locating(task.settings.gii.field_of_regard)
-    context.put_bufr("toz", partial(retrieval_as_bufr, "toz", results.grid, place))
-    return results.summarise(context.publish("toz", grid, toz_variables(results.grid), attributes))
+    bufr = partial(retrieval_as_bufr, "toz", results.grid, place)
+    return results.summarise(context.publish("toz", grid, toz_variables(results.grid), attributes, bufr))
 
 
 class _OverCloud:
@@ -70,13 +74,29 @@ class _OverCloud:
         results.status[rows][overcast] = Status.HIGH_OR_THIN_CLOUD  # until shown to be low
         results.clear_fraction[rows][overcast] = 0  # as the document marks Version II: no clear pixel is used
         cloudy = Selection(context, fields, fields.cloudy_pixels, overcast & ~thin)
-        for block, (profiles, surface, _) in cloudy.blocks(results.status):
+        for block, (profiles, surface, _) in cloudy.blocks(results.status, _BLOCK):
             window = cloudy.observed[cloudy_retrieval.ROLES.index("window"), block]
-            model = self._assumptions.model
-            top = cloudy_retrieval.find_cloud_top(model, profiles, surface, cloudy.zenith[block], window)
+            # Cloud far colder than any of the low air needs no closer look.
+            air = profiles[:, TEMPERATURE, np.searchsorted(LEVELS, context.settings.toz.min_cloud_pressure) - 1 :]
+            if not (near := window > air.min(axis=1) - _MOST_DIMMING).all():
+                block, surface, window, profiles = (
+                    block[near],
+                    surface[near],
+                    window[near],
+                    some_profiles(profiles, near),
+                )
+            top = cloudy_retrieval.find_cloud_top(
+                self._assumptions.model, profiles, surface, cloudy.zenith[block], window
+            )
             low = top.pressure >= context.settings.toz.min_cloud_pressure
             if low.any():
-                self._solve(cloudy, block[low], profiles[low], surface[low], CloudTop(*(part[low] for part in top)))
+                self._solve(
+                    cloudy,
+                    block[low],
+                    some_profiles(profiles, low),
+                    surface[low],
+                    CloudTop(*(part[low] for part in top)),
+                )
 
     def _solve(self, cloudy: Selection, block: Array, profiles: Array, surface: Array, top: CloudTop) -> None:
         context, zenith = self._context, cloudy.zenith[block]
