@@ -1,6 +1,7 @@
 # Each target makes the environment that it needs.
 PYTHON ?= python3
 VENV ?= .venv
+DATA := $(or $(GEOSONDE_TEST_DATA),../shared/data)
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
@@ -22,8 +23,9 @@ soak: $(VENV)/.tools
 	$(BIN)/python -m tests.support.soak $(ARGS)
 
 bench: $(VENV)/.tools
-	$(BIN)/python -m benchmarks.fast_model
-	$(BIN)/python -m benchmarks.full_disc
+	$(BIN)/geosonde bench $(DATA)/satellite/msg4_20200906_hrit $(DATA)/nwp/stand_in_20200906
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.page
 	$(BIN)/python -m benchmarks.idle
 
 # The built wheel, in an empty environment outside the checkout.

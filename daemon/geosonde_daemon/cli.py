@@ -37,7 +37,7 @@ def _common(
     overrides: Set = None,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Cloud mask, humidity, instability and ozone from Meteosat images and a forecast."""
+    """Humidity, instability, ozone, cloud and winds from geostationary images and a forecast."""
     context.obj = config, overrides or []
 
 

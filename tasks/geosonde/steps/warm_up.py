@@ -1,4 +1,4 @@
-"""Compiling the kernels ahead of their first use, which on a new installation takes about 30 s."""
+"""Compiling the kernels ahead of their first use, which on a new installation takes about 20 s."""
 
 from contextlib import suppress
 
