@@ -1,4 +1,4 @@
-"""How soon the page shows a first map and a sounding of the real full disc, in a daemon that has not served it before."""
+"""How soon the page shows a first map and a sounding of the real full disc, in a daemon that has not yet served it."""
 
 import shutil
 import tempfile
@@ -25,7 +25,9 @@ def main() -> None:
             clicked = time.monotonic()
             page.mouse.click(800, 290)  # the Sahara
             page.wait_for_selector('svg[aria-label="Skew-T"]')
-            print(f"first map: {clicked - start:.1f} s; a sounding, clicked at once: {time.monotonic() - clicked:.1f} s")
+            print(
+                f"first map: {clicked - start:.1f} s; a sounding, clicked at once: {time.monotonic() - clicked:.1f} s"
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and memory against size: regions of the real disc, a fine forecast, a simulated FCI disc, and a disc of winds."""
+"""Time and memory against size: regions of the real disc, a fine forecast, a simulated FCI disc, a disc of winds."""
 
 import bz2
 import re

@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from tests.support.data import ROOT
 from geosonde.simulation.feed import deliver
+from tests.support.data import ROOT
 from tests.support.site import GEOSONDE, free_port, geosonde
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,7 +26,12 @@ def test_the_python_example_runs():
 
 def commands(page):
     blocks = re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
-    return [shlex.split(line, comments=True)[1:] for block in blocks for line in block.splitlines() if line.startswith("geosonde")]
+    return [
+        shlex.split(line, comments=True)[1:]
+        for block in blocks
+        for line in block.splitlines()
+        if line.startswith("geosonde")
+    ]
 
 
 def test_the_first_slot_goes_as_the_manual_says(tmp_path, supply):
@@ -35,7 +40,9 @@ def test_the_first_slot_goes_as_the_manual_says(tmp_path, supply):
     port = f"--set=http.port={free_port()}"
     for arguments in commands(ROOT / "docs/first-slot.md"):
         if arguments[0] == "run":
-            with subprocess.Popen([GEOSONDE, *arguments, port], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as daemon:
+            with subprocess.Popen(
+                [GEOSONDE, *arguments, port], cwd=tmp_path, stderr=subprocess.PIPE, text=True
+            ) as daemon:
                 assert '"started"' in daemon.stderr.readline()
                 daemon.send_signal(signal.SIGTERM)
             assert daemon.returncode == 0

@@ -87,7 +87,8 @@ def _feed(service: Service, finished: _Finished, once: bool) -> None:
     print("SIMULATED DATA: the weather, the images and the forecast are all made up.")
     print(f"Map:      {service.address}/\nProducts: {service.folders.export}\nHealth:   {service.address}/healthz")
     print(
-        "A first run compiles its code, which takes about a minute." + " Ctrl-C stops the demo." * (not once), flush=True
+        "A first run compiles its code, which takes about a minute." + " Ctrl-C stops the demo." * (not once),
+        flush=True,
     )
     from geosonde.simulation.feed import SimulatedFeed, deliver
 

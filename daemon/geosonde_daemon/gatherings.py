@@ -68,7 +68,11 @@ class Gatherings:
                 else:
                     steps[piece.key][path] = piece
         sets = defaultdict(list)
+        useful = {path for parts in steps.values() for path, part in parts.items() if part.whole}
         for key, parts in sorted(steps.items()):
+            # A whole step's file may hold a stray surface field of another time.
+            if parts.keys() <= useful and not any(part.has_air for part in parts.values()):
+                continue
             terrain = {} if any(part.has_terrain for part in parts.values()) else terrains[_model(key)]
             if terrain or not all(part.whole for part in parts.values()):
                 sets[tuple(parts), tuple(sorted(terrain.items()))].append(key)

@@ -56,7 +56,7 @@ class PageRoutes:
         self._pools: dict[bool, ProcessPool] = {}  # by whether it retrieves, which is slow to start
         self._queued = {False: 0, True: 0}
         self.routes: dict[str, Callable] = {"/page/{name}": self._file, "/api/view": self._catalogue}
-        self.routes |= {f"/api/view/{name}": partial(self._ask, name) for name in _QUESTIONS}
+        self.routes.update({f"/api/view/{name}": partial(self._ask, name) for name in _QUESTIONS})
 
     def index(self) -> Response:
         """Return the page."""
@@ -80,12 +80,16 @@ class PageRoutes:
         series: dict[tuple[str, str], list] = {}
         for slot, made in list_products(self._folders.export).items():
             series.setdefault(slot[:2], []).append({"slot": slot_context(slot)["slot"], "made": made})
-        steps = forecasts.list_stores(self._folders.work)
+        shown = [{"platform": p, "region": r, "slots": slots[-_MOST_SLOTS:]} for (p, r), slots in sorted(series.items())]
+        steps = [
+            {"run": views.iso(step.run.timestamp()), "valid": views.iso(step.valid.timestamp())}
+            for step in forecasts.list_stores(self._folders.work)
+        ]
         return JSONResponse({
             "now": time.time(),
             "stale_seconds": self._settings().health.product_seconds or 2700,
-            "series": [{"platform": p, "region": r, "slots": slots[-_MOST_SLOTS:]} for (p, r), slots in sorted(series.items())],
-            "forecasts": [{"run": views.iso(step.run.timestamp()), "valid": views.iso(step.valid.timestamp())} for step in steps],
+            "series": shown,
+            "forecasts": steps,
             "layers": {name: layer._asdict() for name, layer in LAYERS.items()},
             "ramps": RAMPS,
             "wind_bands": WIND_BANDS,

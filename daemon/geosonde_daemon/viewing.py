@@ -76,7 +76,7 @@ def section(folders: Folders, slot: Slot, lat: float, lon: float, lat2: float, l
     with Shelf(folders.export).open("cma", slot) as mask:
         grid = mask.grid
     ends = np.nan_to_num(grid.position(np.array([lat, lat2]), np.array([lon, lon2])), posinf=-1)
-    return _profiles(folders, slot, *grid.place(*np.linspace(*ends.T, _SECTION_POINTS).T))
+    return _profiles(folders, slot, *grid.place(*np.linspace(ends[:, 0], ends[:, 1], _SECTION_POINTS).T))
 
 
 def _profiles(folders: Folders, slot: Slot, latitude: Any, longitude: Any) -> Answer:

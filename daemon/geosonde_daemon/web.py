@@ -59,7 +59,7 @@ class Web:
             "/api/bias": self._bias,
         }
         self.page = PageRoutes(folders, settings)
-        self._routes |= self.page.routes
+        self._routes.update(self.page.routes)
         handlers: dict[Any, Any] = {HTTPException: _refuse, ServiceError: _refuse}
         self.application = Starlette(
             routes=[Route(*item) for item in self._routes.items()], exception_handlers=handlers

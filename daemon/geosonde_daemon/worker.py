@@ -91,7 +91,7 @@ def prepare(cache: Path, parent: int, compile_ahead: bool = True) -> None:
 
 
 def keep_memory() -> None:
-    """Have the C library reuse freed arrays. By default it returns each to the system, and takes a fault on every page."""
+    """Have the C library reuse freed arrays. By default each goes back to the system, and every page faults."""
     with suppress(AttributeError):  # it is not glibc
         for option, size in _MALLOC_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, size)

@@ -46,7 +46,8 @@ GRIDS = {
     "rotated": (
         "rotated_ll_sfc_grib2",
         box((-8, 330), (16, 356))
-        | {"latitudeOfSouthernPoleInDegrees": -40.0, "longitudeOfSouthernPoleInDegrees": 25.0, "resolutionAndComponentFlags": 56},
+        | {"latitudeOfSouthernPoleInDegrees": -40.0, "longitudeOfSouthernPoleInDegrees": 25.0}
+        | {"resolutionAndComponentFlags": 56},
     ),
     "lambert": (
         "GRIB2",

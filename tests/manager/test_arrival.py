@@ -102,7 +102,7 @@ def test_a_late_segment_remakes_a_flagged_slot(make_site):
     )
     held = site.give(1, without="IR_120")
     site.reaches(1)
-    assert site.attributes(1)["degradation"] == "IR_120 missing"
+    assert site.attributes(1)["degradation"].startswith("IR_120 missing; retrieved without IR_120")
     assert "IR_120 missing" in site.warnings()
     deliver(held, site.folders.satellite)
     site.until(lambda: not site.reaches(1).degradation)
@@ -193,7 +193,7 @@ def test_several_feeds_and_regions_each_with_its_own_settings(make_site, supply)
             len(site.log("slot done")) == 4 and site.log("slot skipped", reason="this service does not scan the region")
         )
     )
-    made = sorted("_".join(path.stem.split("_")[-4:-1]) for path in site.folders.export.iterdir())
+    made = sorted("_".join(path.stem.split("_")[-4:-1]) for path in site.folders.export.glob("*.nc"))
     lines = "MSG3_small", "MSG3_inner", "MSG2_inner"
     assert made == sorted(
         ["CMA_MSG4_inner", *(f"{product}_{line}" for product in ("CMA", "GII", "TOZ") for line in lines)]

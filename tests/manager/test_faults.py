@@ -93,7 +93,7 @@ def test_kill_9_leaves_no_orphan_and_repeats_no_product(make_site):
         published.st_ino,
         published.st_mtime_ns,
     )
-    assert len(list(site.folders.export.iterdir())) == 6
+    assert len(list(site.folders.export.glob("*.nc"))) == 6
     site.until(lambda: not list(site.folders.work.glob("slots/*")))
 
 
@@ -182,7 +182,7 @@ def test_a_read_only_export_folder_loses_nothing(make_site):
         assert "Read-only file system" in site.alarms()["failing_jobs"]
         remount("rw")
         site.reaches(1)
-        assert (len(list(site.folders.export.iterdir())), site.alarms()) == (3, {})
+        assert (len(list(site.folders.export.glob("*.nc"))), site.alarms()) == (3, {})
 
 
 def test_a_full_disk_loses_nothing(make_site, tmp_path):
@@ -205,7 +205,7 @@ def test_a_full_disk_loses_nothing(make_site, tmp_path):
         (var / "ballast").unlink()
         site.reaches(2)
         site.until(lambda: not site.alarms())
-        assert len(list(site.folders.export.iterdir())) == 6
+        assert len(list(site.folders.export.glob("*.nc"))) == 6
         assert site.stop() == 0
 
 
@@ -294,7 +294,7 @@ def test_the_clock_may_be_set_back_and_a_year_ahead(make_site, tmp_path):
                     until(ticks.exists)
                 time.sleep(0.5)
                 assert site.alarms() == {}
-        assert len(list(site.folders.export.iterdir())) == 9  # they looked a year old, and were not archived
+        assert len(list(site.folders.export.glob("*.nc"))) == 9  # they looked a year old, and were not archived
     finally:
         service.stop()
         thread.join()

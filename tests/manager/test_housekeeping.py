@@ -187,7 +187,7 @@ def test_a_period_is_reprocessed_from_the_archive_resumably_beside_the_daemon(ma
         False,
     ]
     assert all(same_values(site.product(number), tmp_path / "first" / site.product(number).name) for number in (2, 3))
-    assert site.record(1).degradation == ["IR_134 missing"]
+    assert site.record(1).degradation[:2] == ["IR_134 missing", "retrieved without IR_134"]
     site.reaches(5)
     assert not list(site.folders.work.glob("reprocess-*"))
     assert site.command("reprocess", "--from", "2020-01-01", "--to", "2020-01-02").returncode == 1

@@ -53,7 +53,7 @@ def test_the_api_lists_slots_jobs_and_products(site):
         "toz",
     ]
     assert {product["file"] for product in site.get("/api/products")[1]["products"]} == {
-        path.name for path in site.folders.export.iterdir()
+        path.name for path in site.folders.export.glob("*.nc")
     }
 
 

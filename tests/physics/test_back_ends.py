@@ -1,4 +1,4 @@
-"""The contract that a radiative transfer back end must meet. With pyrttov and RTTOV_COEFFICIENTS, RTTOV is held to it."""
+"""The contract of a radiative transfer back end. With pyrttov and RTTOV_COEFFICIENTS, RTTOV is held to it."""
 
 import os
 import sys

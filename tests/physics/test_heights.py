@@ -130,15 +130,7 @@ def test_a_known_fractional_sheared_motion_is_recovered(tmp_path, role):
     )
     heading = np.radians(out + ((back - out) % 360 - 180) / 2)
     error = np.abs(tracks.halves.mean(axis=1) - (np.sin(heading) + 1j * np.cos(heading)) * metres / seconds)
-    print(len(error), np.sqrt(np.mean(error**2)), np.percentile(error, [50, 90, 99, 100]))
-    print(
-        np.c_[end.T, error, tracks.correlation, np.abs(np.diff(tracks.halves)), tracks.moved, -motion(*end).T][
-            error > 2
-        ]
-        .round(2)
-        .tolist(),
-        grid.shape,
-    )
+    print(len(error), np.sqrt(np.mean(error**2)))
     assert len(error) > 500
     assert np.sqrt(np.mean(error**2)) < 0.5
 

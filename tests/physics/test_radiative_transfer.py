@@ -183,7 +183,7 @@ def test_a_gap_above_ground_spoils_only_its_own_profile():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"platform": "GOES-16"}, "unknown platform"),
+        ({"platform": "Sputnik"}, "unknown platform"),
         ({"pressure": LEVELS * 100}, "hPa"),
         ({"specific_humidity": np.full((3, 54), 8.0)}, "kg/kg"),
         ({"temperature": np.full((3, 54), 15.0)}, "temperature"),

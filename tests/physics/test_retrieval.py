@@ -93,7 +93,8 @@ def test_solver_agrees_with_pyoptimalestimation():
     # Their posterior covariance, carried to each product by finite differences.
     states = np.hstack([ours.state + 0.01 * np.diag(spread), ours.state - 0.01 * np.diag(spread)]).astype(float)
     values = derived.derive(to_profiles(states), np.full(states.shape[1], 1005.0), states[clear_retrieval.SKIN])
-    errors = derived.derive_errors(to_profiles(ours.state), np.full(1, 1005.0), ours.analysis, problem.parts)
+    retrieved = to_profiles(ours.state), np.full(1, 1005.0), ours.state[clear_retrieval.SKIN]
+    errors = derived.derive_with_errors(*retrieved, ours.analysis, problem.parts)[1]
     for name in set(derived.NAMES) - {"cape"}:  # this air has none
         gradient = np.subtract(*values[name].reshape(2, -1)) / (0.02 * spread)
         assert errors[name][0] == pytest.approx(np.sqrt(gradient @ theirs.S_op.to_numpy() @ gradient), rel=0.05), name

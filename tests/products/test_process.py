@@ -15,7 +15,7 @@ from geosonde import indices
 from geosonde.physics.estimation import Status
 from geosonde.simulation.feed import deliver
 from tests.support.data import eccodes, rewrite_grib
-from tests.support.site import REGION, at, geosonde
+from tests.support.site import REGION, RUN, at, geosonde
 
 TAIL = "MSG3_small_20250621T010000Z.nc"
 
@@ -37,14 +37,14 @@ def made(tmp_path_factory, inputs):
     before = {path: path.stat().st_ctime_ns for path in inputs.rglob("*")}
     done = process(inputs, out=(out := tmp_path_factory.mktemp("out")))
     assert done.returncode == 0, done.stderr
-    assert "Wrote 4 products" in done.stdout
+    assert "Wrote 5 products" in done.stdout
     assert before == {path: path.stat().st_ctime_ns for path in inputs.rglob("*")}
     return out
 
 
 def test_products_have_their_names_variables_and_provenance(made):
-    assert {path.name for path in made.iterdir()} == {
-        f"{name}_{TAIL}" for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ", "S_NWC_iSHAI")
+    assert {path.name for path in made.glob("*.nc")} == {
+        f"{name}_{TAIL}" for name in ("S_NWC_CMA", "geosonde_GII", "geosonde_TOZ", "S_NWC_iSHAI", "S_NWC_CTTH")
     }
     gii, toz = (xr.load_dataset(made / f"geosonde_{name}_{TAIL}") for name in ("GII", "TOZ"))
     names = (
@@ -73,7 +73,7 @@ def test_products_have_their_names_variables_and_provenance(made):
         )
         assert json.loads(product.settings)["gii"]["field_of_regard"] == 3
         assert "IR_108___-000007" in product.satellite_files
-    assert not any(b".part" in path.read_bytes() for path in made.iterdir())
+    assert not any(b".part" in path.read_bytes() for path in made.glob("*.nc"))
 
 
 def test_products_are_north_up_and_where_they_say(made, supply):
@@ -170,8 +170,9 @@ def test_bad_files_each_get_one_message_and_the_rest_is_made(inputs, tmp_path, s
     cut = next(name for name in files if "WV_073" in name)
     deliver(files | {cut: files[cut][:1_000_000]}, tmp_path / "in")
     (junk := tmp_path / "[junk] é.grib2").write_text("<html>")
+    deliver(supply.feed.forecast(RUN, (1,)), tmp_path / "whole")
     dry = rewrite_grib(
-        next((inputs / "nwp").iterdir()),
+        next((tmp_path / "whole").iterdir()),
         tmp_path / "dry.grib2",
         lambda each: eccodes.codes_get(each, "shortName") != "q",
     )
@@ -182,7 +183,8 @@ def test_bad_files_each_get_one_message_and_the_rest_is_made(inputs, tmp_path, s
         assert cause in line
     gii = xr.load_dataset(tmp_path / f"out/geosonde_GII_{TAIL}")
     assert "WV_073 segment 7 missing" in gii.degradation
-    assert np.all(gii.status == Status.IMAGE_MISSING)
+    assert "retrieved without WV_073" in gii.degradation
+    assert np.any(gii.status == Status.RETRIEVED)
     assert np.isfinite(xr.load_dataset(tmp_path / f"out/S_NWC_CMA_{TAIL}").cma).all()
 
 
@@ -212,7 +214,7 @@ def test_bad_usage_exits_2(inputs, tmp_path, arguments, message):
 
 def test_demo_beats_its_forecast_and_keeps_out_of_real_sites(tmp_path):
     done = geosonde("demo", tmp_path / "demo", "--once")
-    assert (done.returncode, len(list(tmp_path.glob("demo/var/export/*.nc")))) == (0, 12)
+    assert (done.returncode, len(list(tmp_path.glob("demo/var/export/*.nc")))) == (0, 16)
     assert "SIMULATED" in done.stdout
     for name in ("tpw", "lpw_high", "toz"):
         forecast, retrieval = map(

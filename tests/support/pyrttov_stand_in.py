@@ -1,5 +1,7 @@
-"""A stand-in for pyrttov that answers with the fast model. It holds the adapter to the wrapper's published names and
-shapes, and says nothing of how RTTOV itself behaves. `VERSION` and `BIAS` are set before this text, where it is used.
+"""A stand-in for pyrttov that answers with the fast model.
+
+It holds the adapter to the wrapper's published names and shapes, and says nothing of how RTTOV itself behaves.
+`VERSION` and `BIAS` are set before this text, where it is used.
 """
 
 from types import SimpleNamespace

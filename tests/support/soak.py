@@ -44,7 +44,7 @@ class Witness(threading.Thread):
 
     def look(self):
         for entry in os.scandir(self.folder):
-            if entry.inode() not in (seen := self.versions.setdefault(entry.name, {})):
+            if entry.is_file() and entry.inode() not in (seen := self.versions.setdefault(entry.name, {})):
                 seen[entry.inode()] = entry.stat().st_size
 
 

@@ -31,7 +31,7 @@ scene = satpy.Scene(reader=sys.argv[1], filenames=sys.argv[3:])
 scene.load(names := sys.argv[2].split())
 kept = [scene[name].compute(scheduler=SCHEDULER) for name in names]
 """
-_CHAINS = {
+_CHAINS: dict[str, dict[str, tuple[str, ...]]] = {
     "chain": {"cloud mask, GII and TOZ at 3 × 3": ("--products=toz",), "every product at its defaults": ()},
     "pixels": {"cloud mask, GII and TOZ at 1 × 1": ("--products=toz", "--set=gii.field_of_regard=1")},
 }
@@ -93,7 +93,7 @@ def _time_chains(
     if not chains or not (name := parse_name(slots[max(slots)][0].name)):
         return
     script = _FLOOR.replace("SCHEDULER", repr("synchronous" if slots[max(slots)][0].suffix == ".nc" else "threads"))
-    reading = (
+    reading: tuple[str | Path, ...] = (
         sys.executable,
         "-c",
         script,
@@ -104,7 +104,7 @@ def _time_chains(
     floor = sorted(measure(reading) for _ in range(3))[1]
     print(f"floor, satpy reading the thermal channels: {floor.seconds:.1f} s, {floor.gigabytes:.1f} GB", flush=True)
     settings = [f"--config={source.file}"] * bool(source.file) + [f"--set={each}" for each in source.overrides]
-    common = (
+    common: tuple[str | Path, ...] = (
         *_GEOSONDE,
         "process",
         folder / "in",

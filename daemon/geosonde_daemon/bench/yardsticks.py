@@ -54,13 +54,21 @@ def kernels() -> Iterator[str]:
     sounder, (profiles, pressure, skin) = GiiSounder(Settings(), files), truth
     ground = Mixture(sounder.emissivities.at(np.full(BLOCK, SEA), zenith), one, 0 * one)
     observed = rtm.simulate(files.model.select(sounder.channels), *truth, ground.emissivity, zenith)[0].T.copy()
-    sample, quantities = Sample(observed, forecast, zenith, latitude, 9 * one, ground, 0 * one), profiles.swapaxes(0, 1)
+    sample = Sample(observed, forecast, zenith, latitude, 9 * one, ground, 0 * one)
+    temperature, humidity, ozone = profiles.swapaxes(0, 1)
+
+    def inside() -> object:
+        return rtm.simulate(files.model, *truth, 0.98 * one[:1], zenith, jacobians=True)
+
+    def public() -> object:
+        return geosonde.simulate(_PLATFORM, LEVELS, temperature, humidity, ozone, pressure, skin, 0.98, zenith, True)
+
     calls: dict[str, tuple[int, Callable[[], object]]] = {
-        "the fast model with Jacobians, 8 channels": (BLOCK, lambda: rtm.simulate(files.model, *truth, 0.98 * one[:1], zenith, jacobians=True)),
-        "  through geosonde.simulate": (BLOCK, lambda: geosonde.simulate(_PLATFORM, LEVELS, *quantities, pressure, skin, 0.98, zenith, True)),
+        "the fast model with Jacobians, 8 channels": (BLOCK, inside),
+        "  through geosonde.simulate": (BLOCK, public),
         "GII with its indices and errors": (BLOCK, lambda: sounder.retrieve(sample)),
         "  pyOptimalEstimation on our forward model, without them": (1, lambda: _optimal_estimation(sounder, sample)),
-        "all twelve indices": (BLOCK, lambda: geosonde.indices(LEVELS, *quantities[:2], pressure)),
+        "all twelve indices": (BLOCK, lambda: geosonde.indices(LEVELS, temperature, humidity, pressure)),
         "  MetPy, for six of them": (1, lambda: _metpy(profiles[0])),
     }  # fmt: skip
     with threadpool_limits(1):
@@ -140,4 +148,5 @@ def remap(folder: Path, spacing: float = 0.25) -> Iterator[str]:
     write_global_step(path := folder / "global.grib2", spacing)
     theirs, numbers = seconds_of(decode, 3), count()
     ours = seconds_of(lambda: nwp.run(ForecastTask(Settings(), folder, f"{next(numbers)}", path)), 3)
-    yield f"remapping a simulated {spacing}° global step of 37 levels: {ours:.1f} s = {ours / theirs:.1f} × pygrib's decoding"
+    result = f"{ours:.2f} s = {ours / theirs:.1f} × pygrib's decoding"
+    yield f"remapping a simulated {spacing}° global step of 37 levels: {result}"

@@ -41,9 +41,9 @@ def _read_cma(path: Path) -> tuple[ImageGrid, Array]:
         file.set_auto_mask(False)
         values, crs = np.squeeze(file["cma"][:]), CRS(file.gdal_projection)
         west, north, east = map(float, (file.gdal_xgeo_up_left, file.gdal_ygeo_up_left, file.gdal_xgeo_low_right))
-    mapping, radius = crs.to_cf(), crs.ellipsoid.semi_major_metre
+    radius = (mapping := crs.to_cf())["semi_major_axis"]
     scale = 1000 if radius < 1e4 else 1  # version 2016 gives the projection in kilometres
-    sizes = (scale * size for size in (mapping["perspective_point_height"], radius, crs.ellipsoid.semi_minor_metre))
+    sizes = (scale * size for size in (mapping["perspective_point_height"], radius, mapping["semi_minor_axis"]))
     placement = west, north, (east - west) / values.shape[1], *values.shape, mapping["sweep_angle_axis"]
     grid = ImageGrid._make((mapping["longitude_of_projection_origin"], *sizes, *placement))
     return grid, np.where((values == CLEAR) | (values == CLOUDY), values, UNKNOWN).astype(np.uint8)

@@ -123,7 +123,7 @@ def load_model(platform: str, folder: Path | None = None) -> FastModel:
     approximation, channels, *arrays = read_fitted(path, "approximation", "channels", *numbers)
     if path != model_file(folder or DATA, platform):
         approximation = np.array(f"approximate: those of {platforms()[platform].like} stand in for {platform}'s")
-    return FastModel(_name_of(path), str(approximation), tuple(channels.tolist()), *arrays)
+    return FastModel(_name_of(path), str(approximation), tuple(channels.tolist()), *arrays)  # type: ignore[arg-type]
 
 
 @cache

@@ -52,7 +52,7 @@ _ANYWHERE = {
 }
 _ALOFT_NAMES = {name for name, _ in _ALOFT.values()}
 
-Overrides = Mapping[str, Mapping[str, Any]]  # by our name: the ecCodes keys that pick the field, `scale` and `offset`
+Overrides = Mapping[Any, Mapping[str, Any]]  # by our name: the ecCodes keys that pick the field, `scale` and `offset`
 
 
 class Field(NamedTuple):

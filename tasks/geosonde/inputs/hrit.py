@@ -139,7 +139,7 @@ def _undo_wavelets(path: Path, content: bytes, header: HritHeader, segment: int)
 
 
 def _load(usable: dict[FileName, _Part], calibration: str) -> tuple[Any, dict[str, Array], gsics.Calibration]:
-    """Return one channel as satpy has it, for its metadata, and the value of each count of each that it can calibrate."""
+    """Return one channel as satpy has it, for its metadata, and each count's value in each that it can calibrate."""
     prologue, plain = next(part[:2] for name, part in usable.items() if name.channel == PROLOGUE)
     instrument, applied = load_instrument("seviri"), gsics.NOMINAL
     one_each = {name.channel: str(part.plain) for name, part in usable.items()}

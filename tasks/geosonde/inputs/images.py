@@ -158,7 +158,7 @@ class _Reading:
 def grid_of(area: Any) -> tuple[ImageGrid, bool, bool]:
     """Return a pyresample area as a grid, and whether its rows and its columns run the other way."""
     areas = getattr(area, "defs", [area])
-    left, bottom, right, top = (*areas[-1].area_extent[:3], areas[0].area_extent[3])
+    (left, bottom, right, _), top = areas[-1].area_extent, areas[0].area_extent[3]
     mapping, ellipsoid = areas[0].crs.to_cf(), areas[0].crs.ellipsoid
     grid = ImageGrid(
         round(mapping["longitude_of_projection_origin"], 4),

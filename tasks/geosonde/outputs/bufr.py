@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from importlib import import_module
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ def clock(seconds: Array) -> dict[str, Array]:
     steps = [time.astype(f"datetime64[{unit}]") for unit in "YMDhms"]
     parts = [
         steps[0].astype(int),
-        *((fine - coarse).astype(int) for coarse, fine in zip(steps, steps[1:], strict=False)),
+        *((fine - coarse).astype(int) for coarse, fine in pairwise(steps)),
     ]
     starts = zip(_CLOCK, parts, (1970, 1, 1, 0, 0, 0), strict=True)
     return {f"#1#{key}": (part + start).astype(np.int16)[whole - first] for key, part, start in starts}

@@ -67,7 +67,6 @@ class Pixels(NamedTuple):
 
 def ishai_variables(tried: Callable[[str], Array], pixels: Pixels, ozone: bool, ir_channel: str) -> dict[str, Variable]:
     """Return the file's variables, given the source of each value of the fields that were tried."""
-
     places = pixels.source + np.intp(1)
 
     def spread(values: Array, fill: int) -> Array:

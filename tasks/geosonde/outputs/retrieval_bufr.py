@@ -20,7 +20,7 @@ _LAYERS = {"tpw": (np.nan, 0), "lpw_low": (np.nan, 85000), "lpw_mid": (85000, 50
 def retrieval_as_bufr(
     product: str, grid_of: Callable[[str], Array], place: Callable[[Array], dict], origin: bufr.Origin
 ) -> Iterator[bytes]:
-    """Yield the retrieved fields of "gii" or "toz". `place` gives the keys that locate a (row, column) mask's fields."""
+    """Yield the retrieved fields of "gii" or "toz". `place` gives the keys that locate a mask's fields."""
     good = grid_of("status") == Status.RETRIEVED
     values = place(good)
     if product == "toz":

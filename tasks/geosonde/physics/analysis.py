@@ -71,7 +71,7 @@ def analyse(model: Linearisation, innovation: Array, parts: Sequence[Part], whic
         _whiten(_root(part), _sizes(part, which), jacobian[rows], whitened[rows], total)
         scale[:] = part.scale[which] if isinstance(part.scale, np.ndarray) else part.scale
     result = Analysis(whitened, np.empty(seen.shape[1:]), np.empty_like(seen[0, 0]), scales, np.empty_like(scales))
-    weigh(seen, single(model.variance), single(innovation), np.array([part.tail for part in parts], float), *result[1:])  # type: ignore[call-arg]
+    weigh(seen, single(model.variance), single(innovation), np.array([part.tail for part in parts], float), *result[1:])
     return result
 
 
@@ -125,7 +125,8 @@ def _triangular_root(content: bytes, size: int) -> Array:
     variances, patterns = np.linalg.eigh(
         np.frombuffer(content, np.float32).reshape(size, size)[::-1, ::-1].astype(float)
     )
-    root = np.linalg.qr((patterns * np.sqrt(np.maximum(variances, 0))).T, mode="r").T[::-1, ::-1]  # it may be singular
+    scaled = patterns * np.sqrt(np.maximum(variances, 0))
+    root = np.transpose(np.linalg.qr(scaled.T, mode="r"))[::-1, ::-1]  # not Cholesky's: it may be singular
     return single(np.where(np.abs(root) > 1e-12, root, 0))
 
 

@@ -66,7 +66,7 @@ def find_cloud_top(model: rtm.FastModel, profiles: Array, surface: Array, zenith
     air = np.where(_LEVELS[:, None] > surface, ground, profiles[:, TEMPERATURE].T).T
     bands, overcast = model.bands.astype(np.float32), rtm.level_radiances(model, result, air).overcast
 
-    colder, fields = overcast[:, _WINDOW].T < planck.radiance(bands[_WINDOW], window), np.arange(len(window))
+    colder, fields = planck.radiance(bands[_WINDOW], window) > overcast[:, _WINDOW].T, np.arange(len(window))
     crosses = colder[:-1] & ~colder[1:] & (_LEVELS[:-1, None] >= _HIGHEST_CLOUD)
     found, above = crosses.any(axis=0), N_LEVELS - 2 - crosses[::-1].argmax(axis=0)
 

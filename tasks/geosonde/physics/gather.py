@@ -15,7 +15,7 @@ def add_rows(total: Array, table: Array, rows: Array, weights: Array, starts: Ar
     view = table.view()
     view.flags.writeable = False  # one array type for every call, so that the kernel is compiled once
     first = np.array(np.broadcast_to(starts, len(total)), np.int32)
-    _add_rows(total, view, np.require(rows, np.int32, "CW"), np.require(weights, np.float32, "CW"), first)
+    _add_rows(total, view, np.require(rows, np.int32, ["C", "W"]), np.require(weights, np.float32, ["C", "W"]), first)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

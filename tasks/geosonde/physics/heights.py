@@ -82,16 +82,18 @@ def cloud_tops(measured: Array, noise: Array, air: Air, place: Array, clusters: 
 
     `place` is each cloud's index in `air`, and `box` its index in the `clusters` of `box_clusters`.
     """
-    count, single = len(measured), Air(*(np.require(each, np.float32, "CW") for each in air))
-    tops = Tops(*np.full((5, count), np.nan, "f4"), *np.zeros((2, count), np.uint8), np.full((count, 4), np.nan, "f4"))
-    measured, noise, clusters = (np.require(each, np.float32, "CW") for each in (measured, noise, clusters))
+    count, single = len(measured), Air(*(np.require(each, np.float32, ["C", "W"]) for each in air))
+    tops = Tops._make(
+        [*np.full((5, count), np.nan, "f4"), *np.zeros((2, count), np.uint8), np.full((count, 4), np.nan, "f4")]
+    )
+    measured, noise, clusters = (np.require(each, np.float32, ["C", "W"]) for each in (measured, noise, clusters))
     _solve(measured, noise, single, place.astype(np.int32), clusters, box.astype(np.int32), tops)
     return tops
 
 
 @_compiled
 def box_clusters(radiance: Array, corners: Array, size: int) -> Array:
-    """Return the (box, warmest or coldest, role) means of a (role, row, column) image, given (box, 2) top left corners."""
+    """Return the (box, warmest or coldest, role) means of a (role, row, column) image, from (box, 2) corners."""
     means = np.full((len(corners), 2, len(radiance)), np.nan, np.float32)
     for box, (top, left) in enumerate(corners):
         part = radiance[:, max(top, 0) : top + size, max(left, 0) : left + size]
@@ -119,8 +121,8 @@ def flight_level(pressure: Array) -> Array:
 
 
 def level_of_temperature(air: Air, temperature: Array) -> Array:
-    """Return the lowest level (hPa) above any low inversion where each place's air is this cold; else the tropopause."""
-    columns, wanted = (np.require(each, np.float32, "CW") for each in (air.temperature, temperature))
+    """Return the lowest level (hPa) above any low inversion where the air is this cold; else the tropopause."""
+    columns, wanted = (np.require(each, np.float32, ["C", "W"]) for each in (air.temperature, temperature))
     return _levels_of(columns, wanted)
 
 
@@ -141,16 +143,16 @@ def temperature_at(air: Air, pressure: Array) -> Array:
 
 @_compiled
 def _extent(temperature: Array, surface: float) -> tuple[int, int]:
-    """Return the level just above the tropopause, where cooling falls under about 2 K a km, and the first underground."""
+    """Return the level just above the tropopause, where cooling falls under 2 K a km, and the first underground."""
     top = np.searchsorted(PRESSURES, 450.0)
     while top > 1 and temperature[top] - temperature[top - 2] > 3:
         top -= 1
-    return top - 1, min(np.searchsorted(PRESSURES, surface), len(PRESSURES) - 1)
+    return int(top) - 1, min(int(np.searchsorted(PRESSURES, surface)), len(PRESSURES) - 1)
 
 
 @_compiled
 def _crossing(values: Array, target: float, top: int, bottom: int) -> float:
-    """Return the lowest fractional level at which values, which mostly fall with height, equal a target; else an end."""
+    """Return the lowest fractional level at which values that mostly fall with height equal a target; else an end."""
     for level in range(bottom, top, -1):
         upper, lower = values[level - 1], values[level]
         if (upper - target) * (lower - target) <= 0 and upper != lower:
@@ -285,7 +287,7 @@ def _solve(measured: Array, noise: Array, air: Air, places: Array, clusters: Arr
         for method in range(4):
             if np.isfinite(positions[method]):
                 out.by_method[cloud, method] = min(_between(PRESSURES, positions[method]), surface - _CLEARANCE)
-        best = 1 + errors[1:].argmin()
+        best = 1 + int(errors[1:].argmin())
         is_higher = out.by_method[cloud, best] < out.by_method[cloud, 0] - _SIGNIFICANCE * errors[best]
         if not (is_higher and _is_thin(excess)):
             best = 0

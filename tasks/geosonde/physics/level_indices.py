@@ -192,7 +192,7 @@ def _at_500(path: tuple) -> Lanes:
 
 @kernel
 def _lift(pressure: Lanes, temperature: Lanes, humidity: Lanes, nudged: bool) -> tuple:
-    """Return a parcel, and the derivatives by its first temperature and humidity: of it at 500 hPa, and of its adiabat."""
+    """Return a parcel, its T at 500 hPa, and the derivatives of that and of its adiabat by its first T and q."""
     path = warmer = moister = _release(pressure, temperature, humidity)
     if nudged:
         warmer, moister = (
@@ -262,6 +262,16 @@ def _fixed_level_indices(column: Array, surface: Lanes, values: Array, slopes: A
 
 
 @kernel
+def _surface_bend(column: Array, surface: Lanes) -> Lanes:
+    """Return what the lowest layer's integral gains (K hPa) because its last temperature is linear in ln p."""
+    excess, above = _point(column, surface)[0], splat(0)
+    for level in range(FIRST_LEVEL, N_LEVELS):
+        excess -= get(column, (_WEIGHT, level)) * get(column, (_T, level))
+        above = where(surface > LEVELS[level], LEVELS[level], above)
+    return excess * (surface - above) / 2
+
+
+@kernel
 def _surface_indices(column: Array, surface: Lanes, values: Array, slopes: Array) -> None:
     water, per_pressure = splat(0), splat(100 / GRAVITY)
     for index, top, bottom in ((LOW, 850.0, 1e6), (MID, 500.0, 850.0), (HIGH, 0.0, 500.0)):
@@ -271,8 +281,9 @@ def _surface_indices(column: Array, surface: Lanes, values: Array, slopes: Array
         _spread(slopes, TPW, column, splat(0), per_pressure)
     put(values, TPW, water)
 
+    bend = _surface_bend(column, surface)
     temperature, humidity = _layer(column, surface - PARCEL_DEPTH, surface)
-    temperature, humidity = temperature / PARCEL_DEPTH, humidity / PARCEL_DEPTH
+    temperature, humidity = (temperature + bend) / PARCEL_DEPTH, humidity / PARCEL_DEPTH
     mixing = np.exp(thermo.poisson_exponent(0.0) * np.log(surface / (surface - PARCEL_DEPTH / 2)))
     for index in (LIFTED, MIXED_LIFTED):
         factor = splat(1) if index == LIFTED else mixing

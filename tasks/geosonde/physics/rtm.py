@@ -2,8 +2,8 @@
 
 The method is that of the FCI RTM ATBD (EUM/MTG/DOC/10/0382), 3.2. A profile is averaged over the 53 layers between
 the fixed levels. Each layer's slant optical depth is a linear regression on predictors, and each predictor is a
-product of powers of seven variables (see `rtm_plain.predictors`). A derivative of such a product is the product times its
-exponent, so the Jacobians come from the same table of exponents as the model does.
+product of powers of seven variables (see `rtm_plain.predictors`). A derivative of such a product is the product times
+its exponent, so the Jacobians come from the same table of exponents as the model does.
 """
 
 from collections.abc import Callable, Sequence
@@ -155,8 +155,8 @@ def simulate(
         Whether to fill `profile_jacobian`, and the two fields that `level_radiances` needs.
     """
     if model.back_end:
-        given = profiles, surface_pressure, skin_temperature, emissivity, zenith
-        return model.back_end(model, pressure, *given, jacobians=jacobians)
+        case = profiles, surface_pressure, skin_temperature, emissivity, zenith
+        return model.back_end(model, pressure, *case, jacobians=jacobians)
     levels, count = np.array(pressure, np.float64, order="C", ndmin=2), len(profiles)
     surface, is_fixed = single(np.broadcast_to(surface_pressure, count)), np.array_equal(levels, LEVELS[None])
     if is_fixed:

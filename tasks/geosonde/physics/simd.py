@@ -13,17 +13,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
+from numba.extending import lower_builtin, models, overload, register_model, type_callable
 
 from geosonde.physics.constants import Array
 
 LANES = 16
 Lanes = Any  # for annotations
 
-kernel = njit(cache=True, nogil=True, error_model="numpy")
+kernel: Callable[[Callable], Callable] = njit(cache=True, nogil=True, error_model="numpy")
 inlined = njit(forceinline=True, error_model="numpy")
+intrinsic: Callable[[Callable], Callable] = extending.intrinsic  # its callers leave out the first argument
 
 _INT32 = ir.IntType(32)
 _FLOATS, _INTEGERS, _BITS = (ir.VectorType(each, LANES) for each in (ir.FloatType(), _INT32, ir.IntType(1)))
@@ -145,7 +146,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index_kind: Any,
     return pointer, builder.sub(shape[-1], numbers[-1])
 
 
-def _move(context: Any, builder: Any, signature: Any, arguments: Any, checked: bool) -> Any:
+def _move(context: Any, builder: Any, signature: Any, arguments: Any, *, checked: bool) -> Any:
     """Read lanes, or write them if a value is given. With `checked`, stop at the row's end."""
     pointer, left = _address(context, builder, signature.args[0], arguments[0], signature.args[1], arguments[1])
     whole, reading = builder.bitcast(pointer, _FLOATS.as_pointer()), len(arguments) == 2

@@ -37,7 +37,7 @@ class Frame:
     """An image (K; NaN where missing), ready to be searched as far as `reach` pixels."""
 
     def __init__(self, image: Array, reach: int) -> None:
-        self.image, self.reach = np.require(image, np.float32, "CW"), -(-reach // 2)
+        self.image, self.reach = np.require(image, np.float32, ["C", "W"]), -(-reach // 2)
         half = box_sum(self.image, 2)
         known = np.isfinite(half)
         # A smooth slope matches any other slope, so only the detail is searched for.
@@ -46,10 +46,10 @@ class Frame:
 
 
 def find_targets(image: Array, size: int, spacing: int, contrast: float) -> tuple[Array, Array]:
-    """Return the top left corners of the boxes with this much contrast (K rms), and where in each its texture centres."""
+    """Return the top left corners of the boxes with this much contrast (K rms), and their textures' centres."""
     axes = (np.arange(_MARGIN, length - size - _MARGIN + 1, spacing) for length in image.shape)
     corners = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-    deviation, roundness, *centre = _texture(np.require(image, np.float32, "CW"), corners, size).T
+    deviation, roundness, *centre = _texture(np.require(image, np.float32, ["C", "W"]), corners, size).T
     good = (deviation >= contrast) & (roundness >= _LEAST_ROUNDNESS)
     return corners[good], np.stack(centre, axis=1)[good]
 
@@ -57,7 +57,7 @@ def find_targets(image: Array, size: int, spacing: int, contrast: float) -> tupl
 def track(source: Frame, target: Frame, corners: Array, size: int) -> Matches:
     """Return where boxes of `source`, of an even size, lie in `target`. Nothing steers the search."""
     side, reach = size // 2, target.reach
-    fits = ((corners >= 0) & (corners + size <= source.image.shape)).all(axis=1)
+    fits: Array = np.all((corners >= 0) & (corners + size <= source.image.shape), axis=1)
     row, column = (corners * fits[:, None] // 2 + 1).T
     boxes = sliding_window_view(source.half, (side, side))[row + reach, column + reach]
     areas = sliding_window_view(target.half, (side + 2 * reach,) * 2)[row, column]
@@ -95,18 +95,34 @@ def _texture(image: Array, corners: Array, size: int) -> Array:
     """Return each box's standard deviation, the roundness of its gradients, and their centre."""
     found = np.zeros((len(corners), 4))
     for box, (top, left) in enumerate(corners):
-        yy = xx = xy = row = column = total = squares = 0.0
+        weights = row = column = total = squares = 0.0
         for y in range(top, top + size):
             for x in range(left, left + size):
                 down, right = image[y + 1, x] - image[y - 1, x], image[y, x + 1] - image[y, x - 1]
-                yy, xx, xy = yy + down * down, xx + right * right, xy + down * right
                 weight, value = down * down + right * right, image[y, x] - image[top, left]
-                row, column = row + weight * y, column + weight * x
+                weights, row, column = weights + weight, row + weight * y, column + weight * x
                 total, squares = total + value, squares + value * value
         found[box, 0] = np.sqrt(squares / size**2 - (total / size**2) ** 2)
-        found[box, 1] = (xx * yy - xy * xy) / (xx + yy) ** 2
-        found[box, 2], found[box, 3] = row / (xx + yy), column / (xx + yy)
+        found[box, 1] = _roundness(image, top, left, size)
+        found[box, 2], found[box, 3] = row / weights, column / weights
     return found
+
+
+@_compiled
+def _roundness(image: Array, top: int, left: int, size: int) -> float:
+    """Return 0 if a box's gradients are all parallel, and 1/4 if no direction is preferred.
+
+    They are taken over four pixels and averaged over three, or noise would make a straight stripe seem round.
+    """
+    yy = xx = xy = 0.0
+    for y in range(top + 1, top + size, 2):
+        for x in range(left + 1, left + size, 2):
+            down = right = 0.0
+            for aside in range(-1, 2):
+                down += image[y + 2, x + aside] - image[y - 2, x + aside]
+                right += image[y + aside, x + 2] - image[y + aside, x - 2]
+            yy, xx, xy = yy + down * down, xx + right * right, xy + down * right
+    return (xx * yy - xy * xy) / (xx + yy) ** 2
 
 
 @_compiled

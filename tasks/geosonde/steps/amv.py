@@ -81,7 +81,7 @@ def _heights(
 ) -> dict[str, Array]:
     """Return each method's pressure and the chosen one, which is NaN for a feature of the ground."""
     size, count = context.settings.amv.target_size, len(tracks.corners)
-    latest, middle = (np.require(scene.by_role(role, slice(None)), np.float32, "CW") for scene in scenes[:0:-1])
+    latest, middle = (np.require(scene.by_role(role, slice(None)), np.float32, ["C", "W"]) for scene in scenes[:0:-1])
     found = {name: np.full(count, np.nan) for name in ("pressure", "temperature", "method", *HEIGHT_NAMES)}
 
     def assign(block: slice) -> None:

@@ -56,7 +56,7 @@ class CloudView:
 
     def cells(self, rows: Array, columns: Array) -> Array:
         """Return the cell that each of some pixels is in."""
-        return rows // LATTICE * self._pressure.shape[1] + columns // LATTICE
+        return rows // LATTICE * len(self._pressure[0]) + columns // LATTICE
 
     def air(self, cells: Array) -> Air:
         """Return the forecast in some cells."""

@@ -123,7 +123,7 @@ class Context:
             latitude, longitude = (box_centre(values, size)[fields] for values in self.ground[:2])
             seconds = self.scene.start.timestamp() + self.scene.row_seconds[np.nonzero(fields)[0] * size]
             zenith, metres = viewing_zenith(latitude, longitude, self.scene.position), size * self.scene.grid.step
-            found = {"latitude": latitude, "longitude": longitude, "satelliteZenithAngle": zenith}
+            found: dict[str, Any] = {"latitude": latitude, "longitude": longitude, "satelliteZenithAngle": zenith}
             found |= {"segmentSizeAtNadirInXDirection": metres, "segmentSizeAtNadirInYDirection": metres}
             return {f"#1#{key}": value for key, value in found.items()} | clock(seconds)
 

@@ -11,7 +11,7 @@ from geosonde.errors import IncompleteError, InputError
 from geosonde.inputs.columns import check_step, humidity_levels
 from geosonde.inputs.fitted import load_climatology
 from geosonde.inputs.grib import GribStep, has_surface_pressure, kind_of_levels, read_step
-from geosonde.inputs.grib_fields import TERRAIN, Outline, outline_steps
+from geosonde.inputs.grib_fields import SURFACE, TERRAIN, Outline, outline_steps
 from geosonde.inputs.nwp_grid import Grid
 from geosonde.inputs.store import new_store, read_store
 from geosonde.physics.constants import LEVELS, STANDARD_PRESSURE
@@ -62,9 +62,8 @@ def store_climatology(task: Task, folder: Path, time: datetime) -> None:
 
 
 def _piece(outline: Outline, whole: bool) -> Piece:
-    return Piece(
-        outline.key, whole, set(TERRAIN) <= outline.names, sorted(outline.names) if _is_terrain(outline) else []
-    )
+    has_air, has_terrain = any(key[1] != SURFACE for key in outline.fields), set(TERRAIN) <= outline.names
+    return Piece(outline.key, whole, has_air, has_terrain, sorted(outline.names) if _is_terrain(outline) else [])
 
 
 def _is_terrain(outline: Outline) -> bool:

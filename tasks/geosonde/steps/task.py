@@ -26,6 +26,7 @@ class Piece(NamedTuple):
 
     key: str  # <run>_<valid time>_<model>
     whole: bool  # it could be used alone
+    has_air: bool  # some field on levels
     has_terrain: bool
     terrain_only: list[str]  # its fields, if they hold for every step of the model
 
