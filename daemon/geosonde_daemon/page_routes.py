@@ -80,7 +80,9 @@ class PageRoutes:
         series: dict[tuple[str, str], list] = {}
         for slot, made in list_products(self._folders.export).items():
             series.setdefault(slot[:2], []).append({"slot": slot_context(slot)["slot"], "made": made})
-        shown = [{"platform": p, "region": r, "slots": slots[-_MOST_SLOTS:]} for (p, r), slots in sorted(series.items())]
+        shown = [
+            {"platform": p, "region": r, "slots": slots[-_MOST_SLOTS:]} for (p, r), slots in sorted(series.items())
+        ]
         steps = [
             {"run": views.iso(step.run.timestamp()), "valid": views.iso(step.valid.timestamp())}
             for step in forecasts.list_stores(self._folders.work)

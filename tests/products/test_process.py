@@ -122,20 +122,21 @@ def test_satpy_loads_and_draws_ishai(made, supply, tmp_path):
 def test_ishais_fields_and_rules_are_obeyed(made, inputs, tmp_path, supply):
     settings = "lsize_for=4 csize_for=6 for_method=warmest post_proc_method=0 bt_rms_threshold=9 calculate_toz=false"
     process(inputs, "--products=ishai", *(f"--set=ishai.{each}" for each in settings.split()), out=tmp_path)
-    ours, usual = (xr.load_dataset(folder / f"S_NWC_iSHAI_{TAIL}") for folder in (tmp_path, made))
+    ours = xr.load_dataset(tmp_path / f"S_NWC_iSHAI_{TAIL}")
     clear = xr.load_dataset(made / f"S_NWC_CMA_{TAIL}").cma.values == 0
     shown, window = np.isfinite(ours.ishai_tpw.values), np.where(clear, supply.feed.images(at(4))["IR_108"], 0)
     assert shown.reshape(15, 4, 15, 6).sum(axis=(1, 3)).max() == 1
     assert shown.sum() > 0.9 * clear.reshape(15, 4, 15, 6).any(axis=(1, 3)).sum() > 50
     warmest = window.reshape(15, 4, 15, 6).max(axis=(1, 3)).repeat(4, axis=0).repeat(6, axis=1)
     np.testing.assert_allclose(window[shown], warmest[shown], atol=0.2)  # to a count
-    assert (ours.ishai_iterations.max(), usual.ishai_iterations.max() > 0) == (0, True)
+    assert ours.ishai_iterations.max() == 0
     assert "ishai_toz" not in ours
 
 
 def test_the_profiles_are_those_behind_the_values(inputs, tmp_path):
-    process(inputs, "--set=gii.profiles=true", "--set=ishai.profiles=true", out=tmp_path)
+    process(inputs, "--set=gii.profiles=true", "--set=ishai.profiles=true", "--set=ishai.bt_rms_threshold=0.03", out=tmp_path)
     gii, ishai = (xr.load_dataset(tmp_path / f"{name}_{TAIL}") for name in ("geosonde_GII", "S_NWC_iSHAI"))
+    assert ishai.ishai_iterations.max() > 0
     assert not ishai.temperature_first_guess.equals(ishai.temperature_forecast)
     for data, stage, expected in (
         (gii, "forecast", gii.tpw_background),
@@ -179,7 +180,7 @@ def test_bad_files_each_get_one_message_and_the_rest_is_made(inputs, tmp_path, s
     done = process(tmp_path / "in", inputs / "nwp", junk, dry, out=tmp_path / "out")
     assert done.returncode == 1
     for name, cause in ((cut, "cut off"), (junk.name, "not a GRIB file"), (dry.name, "no humidity")):
-        (line,) = [line for line in done.stderr.splitlines() if name in line]
+        (line,) = [line for line in done.stderr.splitlines() if name in line and not line.startswith("[")]
         assert cause in line
     gii = xr.load_dataset(tmp_path / f"out/geosonde_GII_{TAIL}")
     assert "WV_073 segment 7 missing" in gii.degradation

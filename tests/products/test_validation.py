@@ -97,6 +97,8 @@ def products(tmp_path_factory, supply):
 
 def test_products_against_an_analysis(products, supply, tmp_path, monkeypatch):
     monkeypatch.setattr(grib_writer, "_DISPLACEMENT", (0, 0))
+    # On the forecast's 18 levels, the truth's own ozone column would be several DU out.
+    monkeypatch.setattr(grib_writer, "_LEVELS", np.unique(LEVELS[LEVELS > 0.6].round()).astype(int))
     deliver(supply.feed.forecast(at(4), (0,)), tmp_path / "analysis")
     scores = validate(tmp_path, "--products", products, "--against", tmp_path / "analysis")
     forecast, retrieval = supply.feed.errors(next(products.glob("*GII*")), at(4), 3)["lpw_high"]

@@ -24,11 +24,15 @@ def real(relative=""):
 
 def rewrite_grib(source, target, change):
     """Copy a GRIB file, calling `change` on each message's handle. It returns False to leave the message out."""
-    with source.open("rb") as reading, target.open("wb") as writing:
-        while handle := eccodes.codes_grib_new_from_file(reading):
-            if change(handle) is not False:
-                eccodes.codes_write(handle, writing)
-            eccodes.codes_release(handle)
+    eccodes.codes_grib_multi_support_on()  # NCEP sends u and v in one message
+    try:
+        with source.open("rb") as reading, target.open("wb") as writing:
+            while handle := eccodes.codes_grib_new_from_file(reading):
+                if change(handle) is not False:
+                    eccodes.codes_write(handle, writing)
+                eccodes.codes_release(handle)
+    finally:
+        eccodes.codes_grib_multi_support_off()
     return target
 
 

@@ -25,7 +25,7 @@ def gasUnitType(name):  # noqa: N802
 
 
 class Profiles:
-    __slots__ = ("GasUnits", "T", "Q", "O3", "Angles", "SurfGeom", "DateTimes", "Skin", "SurfType", "shapes")
+    __slots__ = ("Angles", "DateTimes", "GasUnits", "O3", "Q", "Skin", "SurfGeom", "SurfType", "T", "shapes")
     __slots__ += ("PHalf", "NearSurface") if NEW else ("P", "S2m")
 
     def __init__(self, count, levels, *surfaces):

@@ -26,6 +26,7 @@ from geosonde.steps import nwp
 from geosonde.steps.fields import BLOCK
 from geosonde.steps.sounders import GiiSounder, Sample
 from geosonde.steps.task import ForecastTask
+from geosonde_daemon.worker import keep_memory
 
 _PLATFORM, _TIME = "Meteosat-10", datetime(2025, 6, 21, tzinfo=UTC)
 _ERA5_LEVELS = 1, 2, 3, 5, 7, 10, 20, 30, 50, 70, *range(100, 250, 25), *range(250, 750, 50), *range(750, 1001, 25)
@@ -145,6 +146,7 @@ def remap(folder: Path, spacing: float = 0.25) -> Iterator[str]:
         with pygrib.open(str(path)) as messages:
             sum(each.values.size for each in messages)
 
+    keep_memory()  # as a worker does
     write_global_step(path := folder / "global.grib2", spacing)
     theirs, numbers = seconds_of(decode, 3), count()
     ours = seconds_of(lambda: nwp.run(ForecastTask(Settings(), folder, f"{next(numbers)}", path)), 3)

@@ -96,16 +96,16 @@ def build_columns(step: GribStep, points: slice, climatology: Climatology, refer
     profiles = climatology.at(np.round(step.grid.locate(points)[0], 1), step.valid.timetuple().tm_yday)
 
     levels, temperature = _stack(step, "temperature", sorted(step.levels["temperature"]), points)
-    profiles[:, TEMPERATURE] = vertical.temperature_on_levels(levels, temperature, profiles[:, TEMPERATURE])
+    vertical.put_temperature(profiles, levels, temperature)
     levels, humidity = _stack(step, _humidity_name(step), humidity_levels(step), points)
     if _humidity_name(step) == "relative_humidity":
         saturation = _saturation(_stack(step, "temperature", humidity_levels(step), points)[1], step.centre, reference)
         humidity = thermo.specific_humidity(levels.astype(np.float32), np.maximum(humidity, 0.5) / 100 * saturation)
-    profiles[:, HUMIDITY] = vertical.gas_on_levels(levels, np.maximum(humidity, 1e-6), profiles[:, HUMIDITY], False)
+    vertical.put_gas(profiles, HUMIDITY, levels, np.maximum(humidity, 1e-6), continue_below=False)
     given = sorted(step.levels.get("ozone", ()))
     if given:
         levels, ozone = _stack(step, "ozone", given, points)
-        profiles[:, OZONE] = vertical.gas_on_levels(levels, np.maximum(ozone, 1e-9), profiles[:, OZONE], True)
+        vertical.put_gas(profiles, OZONE, levels, np.maximum(ozone, 1e-9), continue_below=True)
     if "total_ozone" in step.surface:
         total = step.surface["total_ozone"][points]
         profiles[:, OZONE] = matched_to_column(profiles[:, OZONE], given, surface_pressure, total)

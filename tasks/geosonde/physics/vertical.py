@@ -3,9 +3,9 @@
 import numpy as np
 from numba import njit
 
-from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, Array
+from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, TEMPERATURE, Array
 from geosonde.physics.gather import take_columns
-from geosonde.physics.simd import single
+from geosonde.physics.simd import inlined, single
 
 _JOIN_DEPTH = 1.0  # in ln p, our own choice: a forecast's departure from climate fades over about one scale height
 
@@ -14,7 +14,8 @@ def interpolation_matrix(source: Array, target: Array, logarithmic: bool) -> Arr
     """Return the (source, target) weights that interpolate linearly in p or ln p, holding the end values."""
     if logarithmic:
         source, target = np.log(source), np.log(target)
-    return np.stack([np.interp(target, source, unit) for unit in np.eye(len(source))])
+    numbers = np.arange(len(source))
+    return np.maximum(1 - np.abs(np.interp(target, source, numbers) - numbers[:, None]), 0)
 
 
 def by_level(profiles: Array) -> Array:
@@ -71,38 +72,77 @@ def fixed_level_temperature(pressure: Array, temperature: Array, surface: Array,
     return result
 
 
-def temperature_on_levels(pressure: Array, temperature: Array, climate: Array) -> Array:
-    """Return (point, level) temperature (K) on the 54 levels, linear in ln p (GII ATBD 3.4.2.2).
+def put_temperature(profiles: Array, pressure: Array, temperature: Array) -> None:
+    """Put (point, level) temperature (K) into the climate's (point, quantity, 54) `profiles`.
 
-    Above its top it joins the (point, 54) `climate` without a step. Below its last level it follows the standard
-    lapse rate, so that ground lower than the forecast's has air above it.
+    It is linear in ln p (GII ATBD 3.4.2.2). Above its top it joins the climate without a step. Below its last level it
+    follows the standard lapse rate, so that ground lower than the forecast's has air above it.
     """
-    result = temperature @ interpolation_matrix(pressure, LEVELS, logarithmic=True).astype(temperature.dtype)
-    above, below = _outside(pressure)
-    departure = temperature[:, :1] - climate @ interpolation_matrix(LEVELS, pressure[:1], True).astype(climate.dtype)
-    result[:, above] = climate[:, above] + departure * _fade(LEVELS[above], pressure[0])
-    result[:, below] *= ((LEVELS[below] / pressure[-1]) ** LAPSE_EXPONENT).astype(result.dtype)
-    return result
+    _put(profiles, TEMPERATURE, pressure, temperature, np.maximum(LEVELS / pressure[-1], 1) ** LAPSE_EXPONENT)
 
 
-def gas_on_levels(pressure: Array, amount: Array, climate: Array, continue_below: bool) -> Array:
-    """Return a positive (point, level) mixing ratio on the 54 levels, linear in p (GII ATBD 3.4.2.2).
+def put_gas(profiles: Array, quantity: int, pressure: Array, amount: Array, continue_below: bool) -> None:
+    """Put a positive (point, level) mixing ratio into the climate's (point, quantity, 54) `profiles`.
 
-    Above its top it joins the (point, 54) `climate` without a step; below its last level it does the same if
-    `continue_below`, and is held otherwise.
+    It is linear in p (GII ATBD 3.4.2.2). Above its top it joins the climate without a step; below its last level it
+    does the same if `continue_below`, and is held otherwise.
     """
-    result = amount @ interpolation_matrix(pressure, LEVELS, logarithmic=False).astype(amount.dtype)
-    for end, outside in zip((0, -1)[: 1 + continue_below], _outside(pressure), strict=False):
-        usual = climate @ interpolation_matrix(LEVELS, pressure[[end]], logarithmic=False).astype(climate.dtype)
-        fading = np.exp(np.log(amount[:, [end]] / usual) * _fade(LEVELS[outside], pressure[end]))
-        result[:, outside] = climate[:, outside] * fading
-    return result
+    _put(profiles, quantity, pressure, amount, np.ones(0 if continue_below else len(LEVELS)))
 
 
-def _outside(pressure: Array) -> tuple[slice, slice]:
-    """Return the fixed levels above some pressures, and those below them."""
-    return slice(np.searchsorted(LEVELS, pressure[0])), slice(np.searchsorted(LEVELS, pressure[-1], "right"), None)
+def _put(profiles: Array, quantity: int, pressure: Array, values: Array, held: Array) -> None:
+    """`held` are the factors on the last value, at the levels below it; with none, the climate is joined there."""
+    given, fixed = (np.log(each) if quantity == TEMPERATURE else each for each in (pressure, LEVELS))
+    places = np.interp(fixed, given, np.arange(len(given)))
+    ends = np.interp(given[[0, -1]], fixed, np.arange(len(fixed)))
+    fading = np.exp(-np.abs(np.log(LEVELS / np.clip(LEVELS, pressure[0], pressure[-1]))) / _JOIN_DEPTH)
+    within = int(np.searchsorted(LEVELS, pressure[0])), int(np.searchsorted(LEVELS, pressure[-1], "right"))
+    _interpolate_and_join(profiles, quantity, single(values.T), *map(single, (places, ends, fading, held)), *within)
 
 
-def _fade(levels: Array, edge: float) -> Array:
-    return np.exp(-np.abs(np.log(levels / edge)) / _JOIN_DEPTH).astype(np.float32)
+@njit(cache=True, nogil=True, error_model="numpy")
+def _interpolate_and_join(
+    profiles: Array,
+    quantity: int,
+    values: Array,
+    places: Array,
+    ends: Array,
+    fading: Array,
+    held: Array,
+    first: int,
+    stop: int,
+) -> None:
+    """`places` of the fixed levels among the given ones, and the given `ends` among the fixed, are fractional."""
+    upper = places.astype(np.uint32)
+    lower, share = np.minimum(upper + 1, len(values) - 1).astype(np.uint32), places - np.floor(places)
+    for point in range(len(profiles)):
+        column = profiles[point, quantity]
+        top, bottom = _between(column, ends[0]), _between(column, ends[1])  # the climate's, before it is replaced
+        if quantity == TEMPERATURE:
+            for level in range(first):
+                column[level] += (values[0, point] - top) * fading[level]
+        else:
+            _fade_ratio(column, values[0, point] / top, fading, 0, first)
+        for level in range(np.uint32(first), np.uint32(stop)):
+            above = values[upper[level], point]
+            column[level] = above + share[level] * (values[lower[level], point] - above)
+        if len(held):
+            for level in range(stop, len(column)):
+                column[level] = values[-1, point] * held[level]
+        else:
+            _fade_ratio(column, values[-1, point] / bottom, fading, stop, len(column))
+        if np.isnan(values[:, point].sum()):
+            column[:] = np.nan
+
+
+@inlined
+def _between(column: Array, place: float) -> float:
+    level = min(int(place), len(column) - 2)
+    return column[level] + np.float32(place - level) * (column[level + 1] - column[level])
+
+
+@inlined
+def _fade_ratio(column: Array, ratio: float, fading: Array, start: int, stop: int) -> None:
+    logarithm = np.log(ratio)
+    for level in range(start, stop):
+        column[level] *= np.exp(logarithm * fading[level])

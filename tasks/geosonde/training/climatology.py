@@ -46,7 +46,9 @@ def _fit_ozone(path: Path, first_fit: Climatology) -> Array:
         climate = first_fit.at(latitude, day)
         temperature = climate[:, TEMPERATURE] @ vertical.interpolation_matrix(LEVELS, pressure, logarithmic=True)
         ozone = density[month] * _BOLTZMANN * temperature / (100 * pressure) * 1e6 / OZONE_PPMV
-        logs.append(np.log(vertical.gas_on_levels(pressure, ozone, climate[:, OZONE], continue_below=False)))
+        joined = climate.astype(np.float32, order="C")
+        vertical.put_gas(joined, OZONE, pressure, ozone, continue_below=False)
+        logs.append(np.log(joined[:, OZONE], dtype=float))
         terms.append(basis(latitude, np.full(len(latitude), day)))
     design = np.concatenate(terms)
     solution = np.linalg.lstsq(design.reshape(len(design), -1), np.concatenate(logs))[0]
