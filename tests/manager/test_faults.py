@@ -159,7 +159,7 @@ def test_a_ledger_damaged_under_the_running_daemon_is_noticed(make_site):
 def test_lost_work_is_made_again(make_site):
     site = make_site().give_forecast().start()
     site.until(lambda: len(site.log("job done")) == 2)
-    next(site.folders.work.glob("nwp/*/rows.npy")).write_bytes(b"")
+    next(site.folders.work.glob("nwp/*/packed.npy")).write_bytes(b"")
     site.give(1)
     site.reaches(1)
     site.until(lambda: not any(site.folders.work.glob("slots/*")))

@@ -134,7 +134,13 @@ def test_ishais_fields_and_rules_are_obeyed(made, inputs, tmp_path, supply):
 
 
 def test_the_profiles_are_those_behind_the_values(inputs, tmp_path):
-    process(inputs, "--set=gii.profiles=true", "--set=ishai.profiles=true", "--set=ishai.bt_rms_threshold=0.03", out=tmp_path)
+    process(
+        inputs,
+        "--set=gii.profiles=true",
+        "--set=ishai.profiles=true",
+        "--set=ishai.bt_rms_threshold=0.03",
+        out=tmp_path,
+    )
     gii, ishai = (xr.load_dataset(tmp_path / f"{name}_{TAIL}") for name in ("geosonde_GII", "S_NWC_iSHAI"))
     assert ishai.ishai_iterations.max() > 0
     assert not ishai.temperature_first_guess.equals(ishai.temperature_forecast)

@@ -146,7 +146,15 @@ def _check(site, witness, count, fates, folder):
         status = (site.folders.export / name).stat()
         assert versions[status.st_ino] == status.st_size, f"{name} was seen unfinished"
     reference = geosonde(
-        "process", folder / "reference", "--out", folder / "undisturbed", "--region", "small", "--set", REGION, "--products=toz"
+        "process",
+        folder / "reference",
+        "--out",
+        folder / "undisturbed",
+        "--region",
+        "small",
+        "--set",
+        REGION,
+        "--products=toz",
     )
     assert reference.returncode == 0, reference.stderr
     assert [

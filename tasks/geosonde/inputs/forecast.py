@@ -1,8 +1,8 @@
 """Stored forecast steps, and their interpolation to points in space and time.
 
-A step is kept on its own grid as one row a point, in two arrays: the profiles and the `SURFACE` values. The rule
-that only points of the same surface type count (GII ATBD 3.4.2.2) is built into the store: `index[type]` leads each
-grid point of the other type to an extra row, made from its neighbours of this type. Plain bilinear interpolation
+A step is kept on its own grid as one row a point, in two arrays: the packed profiles and the `SURFACE` values.
+The rule that only points of the same surface type count (GII ATBD 3.4.2.2) is built into the store: `index[type]` leads
+each grid point of the other type to an extra row, made from its neighbours of this type. Plain bilinear interpolation
 then obeys the rule, and stays continuous from one grid cell to the next.
 """
 
@@ -21,6 +21,7 @@ from geosonde.physics import thermo
 from geosonde.physics.constants import LAPSE_RATE, N_LEVELS, WIND_LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
 from geosonde.physics.gather import add_rows
+from geosonde.physics.packing import add_packed_rows
 
 PROFILE_LENGTH = 3 * N_LEVELS
 SURFACE = "log_pressure", "elevation", "virtual_temperature", "skin_temperature"
@@ -51,10 +52,17 @@ class StoredStep:
         self.simulated: bool = description["simulated"]
         self.degradation: list[str] = description["degradation"]
         self.substitutes: list[str] = description.get("substitutes", [])  # the fields that it lacked
-        self.rows, self.index, self.surface = arrays["rows"], arrays["index"], arrays["surface"]
+        self.rows = arrays["packed"] if "packed" in arrays else arrays["rows"]  # release 0.1 did not pack them
+        self.index, self.surface = arrays["index"], arrays["surface"]
         self.winds = arrays.get("winds")  # (point, component and level), without the land and sea rule
         self.model: str = description.get("model", "")
         self.name = folder.name
+
+    def profiles(self, rows: Array) -> Array:
+        """Return the (point, quantity, 54) profiles of some rows."""
+        total = np.zeros((len(rows), PROFILE_LENGTH), np.float32)
+        add_at(total, slice(None), self.rows, rows[:, None], np.ones((len(rows), 1)))
+        return total.reshape(-1, 3, N_LEVELS)
 
 
 class Stencil(NamedTuple):
@@ -159,9 +167,12 @@ def rows_around(stencil: Stencil, grid: Grid, index: Array, kind: Array) -> tupl
 
 
 def add_at(total: Array, places: Array | slice, table: Array, rows: Array, weights: Array, starts: Any = 0) -> None:
-    """Do `gather.add_rows` for some of the places."""
+    """Do `gather.add_rows` for some of the places. Packed profiles are added whole."""
     part = total[places]
-    add_rows(part, table, rows, weights, starts[places] if np.ndim(starts) else starts)
+    if table.dtype == np.uint16:
+        add_packed_rows(part, table, rows, weights)
+    else:
+        add_rows(part, table, rows, weights, starts[places] if np.ndim(starts) else starts)
     if not isinstance(places, slice):
         total[places] = part
 

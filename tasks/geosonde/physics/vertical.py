@@ -5,7 +5,7 @@ from numba import njit
 
 from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, TEMPERATURE, Array
 from geosonde.physics.gather import take_columns
-from geosonde.physics.simd import inlined, single
+from geosonde.physics.simd import LANES, Lanes, get, inlined, kernel, load, put, scratch, single, splat
 
 _JOIN_DEPTH = 1.0  # in ln p, our own choice: a forecast's departure from climate fades over about one scale height
 
@@ -100,7 +100,7 @@ def _put(profiles: Array, quantity: int, pressure: Array, values: Array, held: A
     _interpolate_and_join(profiles, quantity, single(values.T), *map(single, (places, ends, fading, held)), *within)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def _interpolate_and_join(
     profiles: Array,
     quantity: int,
@@ -113,36 +113,35 @@ def _interpolate_and_join(
     stop: int,
 ) -> None:
     """`places` of the fixed levels among the given ones, and the given `ends` among the fixed, are fractional."""
-    upper = places.astype(np.uint32)
-    lower, share = np.minimum(upper + 1, len(values) - 1).astype(np.uint32), places - np.floor(places)
-    for point in range(len(profiles)):
-        column = profiles[point, quantity]
-        top, bottom = _between(column, ends[0]), _between(column, ends[1])  # the climate's, before it is replaced
-        if quantity == TEMPERATURE:
-            for level in range(first):
-                column[level] += (values[0, point] - top) * fading[level]
-        else:
-            _fade_ratio(column, values[0, point] / top, fading, 0, first)
-        for level in range(np.uint32(first), np.uint32(stop)):
-            above = values[upper[level], point]
-            column[level] = above + share[level] * (values[lower[level], point] - above)
-        if len(held):
-            for level in range(stop, len(column)):
-                column[level] = values[-1, point] * held[level]
-        else:
-            _fade_ratio(column, values[-1, point] / bottom, fading, stop, len(column))
-        if np.isnan(values[:, point].sum()):
-            column[:] = np.nan
+    column, given, last = scratch(len(places)), scratch(len(values)), len(values) - 1
+    for start in range(0, len(profiles), LANES):
+        count, total = min(LANES, len(profiles) - start), splat(0)
+        for level in range(len(values)):
+            put(given, level, load(values, (level, start)))
+            total += get(given, level)
+        for level in range(len(places)):
+            if not first + 1 < level < stop - 2:  # the climate matters only near and beyond the ends
+                for lane in range(np.uint32(count)):
+                    column[level, lane] = profiles[np.uint32(start + lane), quantity, level]
+        top, bottom = _between(column, ends[0]), _between(column, ends[1])
+        for level in range(len(places)):
+            if first <= level < stop:
+                value = _between(given, places[level])
+            elif level < first and quantity == TEMPERATURE:
+                value = get(column, level) + (get(given, 0) - top) * fading[level]
+            elif level < first or not len(held):
+                ratio = get(given, 0) / top if level < first else get(given, last) / bottom
+                value = get(column, level) * np.exp(np.log(ratio) * fading[level])
+            else:
+                value = get(given, last) * held[level]
+            put(column, level, value + 0 * total)  # a point that lacks one value lacks all
+        for lane in range(np.uint32(count)):
+            target = profiles[start + lane, quantity]
+            for level in range(np.uint32(len(places))):
+                target[level] = column[level, lane]
 
 
 @inlined
-def _between(column: Array, place: float) -> float:
-    level = min(int(place), len(column) - 2)
-    return column[level] + np.float32(place - level) * (column[level + 1] - column[level])
-
-
-@inlined
-def _fade_ratio(column: Array, ratio: float, fading: Array, start: int, stop: int) -> None:
-    logarithm = np.log(ratio)
-    for level in range(start, stop):
-        column[level] *= np.exp(logarithm * fading[level])
+def _between(levels: Array, place: float) -> Lanes:
+    level = int(place)
+    return get(levels, level) + (place - level) * (get(levels, min(level + 1, len(levels) - 1)) - get(levels, level))

@@ -116,7 +116,7 @@ class Radiances:
         ]
 
         def simulate(block: slice) -> None:
-            profiles = step.rows[rows[block]].reshape(-1, 3, N_LEVELS)
+            profiles = step.profiles(rows[block])
             known = np.isfinite(profiles.sum(axis=(1, 2)))
             tables, profiles = [np.full((len(known), width), np.nan, np.float32) for width in widths], profiles[known]
             if known.any():

@@ -15,6 +15,7 @@ from geosonde.physics import thermo, vertical
 from geosonde.physics.constants import HUMIDITY, LEVELS, WIND_LEVELS, Array
 from geosonde.physics.emissivity import SEA, is_water
 from geosonde.physics.gather import add_rows
+from geosonde.physics.packing import add_packed_rows, pack
 from geosonde.settings import Nwp
 from geosonde.steps.threads import in_blocks
 
@@ -32,7 +33,7 @@ def remap(step: GribStep, settings: Nwp, staging: Path, threads: int) -> None:
         step.surface["surface_pressure"] = estimate_surface_pressure(step)
     count, kind = step.grid.size, np.where(step.surface["land"] >= 0.5, LAND, WATER).astype(np.int8)
     coastal, around, weights = _coast(step.grid, kind)
-    rows = RowFile(staging / "rows.npy", (count + len(coastal), PROFILE_LENGTH))
+    rows = RowFile(staging / "packed.npy", (count + len(coastal), PROFILE_LENGTH), np.uint16)
     winds = RowFile(staging / "winds.npy", (count, 2 * len(WIND_LEVELS)), np.float16) if "u" in step.levels else None
     surface = np.zeros((count + len(coastal), len(SURFACE)), np.float32)
 
@@ -40,7 +41,7 @@ def remap(step: GribStep, settings: Nwp, staging: Path, threads: int) -> None:
         columns = build_columns(step, block, load_climatology(), settings.relative_humidity_over)
         humidity = vertical.value_at(columns.profiles[:, HUMIDITY], np.nan_to_num(columns.surface_pressure, nan=1e3))
         virtual = thermo.virtual_temperature(columns.air_temperature, humidity)
-        rows.write(block.start, columns.profiles)
+        rows.write(block.start, pack(columns.profiles))
         values = np.log(columns.surface_pressure), step.surface["elevation"][block], virtual, columns.skin_temperature
         surface[block] = np.stack(values, axis=1)
         if winds:
@@ -50,12 +51,13 @@ def remap(step: GribStep, settings: Nwp, staging: Path, threads: int) -> None:
         table, points, ground = rows.read(), coastal[block], surface[count:][block]
         extra = np.zeros((len(points), PROFILE_LENGTH), np.float32)
         add_rows(ground, surface, around[block], weights[block])
-        add_rows(extra, table, around[block], weights[block])
+        add_packed_rows(extra, table, around[block], weights[block])
         if settings.land_sea_rule == "low":
             # Above the boundary layer the nearest point is the best, whatever lies under it.
             height = np.exp(np.minimum(ground[:, :1], surface[points, :1])) - LEVELS
-            extra += (table[points] - extra) * np.tile(np.interp(height, _SURFACE_INFLUENCE, [0, 1]).astype("f4"), 3)
-        rows.write(count + block.start, extra)
+            add_packed_rows(nearest := np.zeros_like(extra), table, points[:, None], np.ones((len(points), 1)))
+            extra += (nearest - extra) * np.tile(np.interp(height, _SURFACE_INFLUENCE, [0, 1]).astype("f4"), 3)
+        rows.write(count + block.start, pack(extra))
 
     in_blocks(fill, count, _BLOCK, threads)
     in_blocks(fill_coast, len(coastal), _BLOCK, threads)

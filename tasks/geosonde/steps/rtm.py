@@ -11,7 +11,7 @@ from geosonde.errors import NothingToDoError
 from geosonde.inputs.forecast import SURFACE, StoredStep
 from geosonde.outputs.radiances import ROWS_AT_ONCE, write_radiances
 from geosonde.physics import angles, planck, rtm
-from geosonde.physics.constants import N_LEVELS, Array
+from geosonde.physics.constants import Array
 from geosonde.steps.context import Context
 from geosonde.steps.radiances import points_under, rounded_position, run_model
 from geosonde.steps.task import Outcome, SlotTask, product_name
@@ -63,7 +63,7 @@ def _strips(context: Context, step: StoredStep, points: Array) -> Iterator[tuple
     for start in range(0, len(points), ROWS_AT_ONCE):
         numbers = points[start : start + ROWS_AT_ONCE]
         zenith = angles.viewing_zenith(*step.grid.locate(numbers.ravel()), rounded_position(context))
-        profiles, ground = step.rows[numbers.ravel()].reshape(-1, 3, N_LEVELS), step.surface[numbers.ravel()]
+        profiles, ground = step.profiles(numbers.ravel()), step.surface[numbers.ravel()]
         known = (zenith <= rtm.MAX_ZENITH) & np.isfinite(profiles.sum(axis=(1, 2)) + ground.sum(axis=1))
         if known.any():
             pressure, skin = np.exp(ground[known, 0]), ground[known, SURFACE.index("skin_temperature")]
