@@ -3,15 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 DATA := $(or $(GEOSONDE_TEST_DATA),../shared/data)
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Installs for the Python in $(1). Bytecode is written at first use, and only for what is used.
+PIP ?= $(1) -m pip install --quiet --disable-pip-version-check --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint soak bench wheel-check
+.PHONY: demo kernels test lint soak bench wheel-check
 
 demo: $(VENV)/.product
 	$(BIN)/geosonde demo $(ARGS)
 
-test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+# Or every process of the first tests would compile them for itself.
+kernels: $(VENV)/.tools
+	$(BIN)/python -c 'from geosonde.steps.warm_up import compile_kernels; compile_kernels()'
+
+test: kernels
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -32,9 +38,8 @@ bench: $(VENV)/.tools
 wheel-check:
 	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
 	$(PYTHON) -m venv "$$place/env"; \
-	"$$place/env/bin/python" -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$$place" .; \
+	$(call PIP,"$$place/env/bin/python") .; \
 	cd "$$place"; \
-	env/bin/python -m pip install --quiet --disable-pip-version-check --no-compile geosonde-*.whl; \
 	env/bin/geosonde demo demo --once --set log.level=warning; \
 	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 16
 
@@ -42,9 +47,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.product: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e .
+	$(call PIP,$(BIN)/python) -e .
 	touch $@
 
 $(VENV)/.tools: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e '.[test,lint]'
+	$(call PIP,$(BIN)/python) -e '.[test,lint]'
 	touch $@ $(VENV)/.product

@@ -22,3 +22,9 @@ def supply(tmp_path_factory):
 def make_site(tmp_path, supply):
     with ExitStack() as stack:
         yield lambda *settings, folder=tmp_path: stack.enter_context(Site(folder / "site", supply, *settings))
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the longest files, so that the workers end together."""
+    longest = "test_real_slot", "test_soak", "test_faults", "test_process", "test_instruments", "test_housekeeping"
+    items.sort(key=lambda item: item.path.stem not in longest)

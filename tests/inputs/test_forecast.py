@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from datetime import timedelta
@@ -89,6 +90,16 @@ def test_time_is_interpolated(tmp_path):
     assert sample(remap(tmp_path, *paths, time=RUN + timedelta(minutes=45)), 40, 0).skin_temperature == pytest.approx(
         283
     )
+
+
+def test_a_step_that_the_first_release_stored_unpacked_still_opens(tmp_path):
+    packed = remap(tmp_path, real("nwp/forecasts/gfs_2p5_2011100800_f072.grib2"))
+    (step,), (folder,) = packed.steps, (tmp_path / "nwp").iterdir()
+    np.save(folder / "rows.npy", step.profiles(np.arange(len(step.rows))).reshape(len(step.rows), -1))
+    (folder / "packed.npy").unlink()
+    description = json.loads((folder / "store.json").read_text())
+    (folder / "store.json").write_text(json.dumps(description | {"arrays": ["index", "rows", "surface"]}))
+    np.testing.assert_allclose(sample(Forecast([folder]), 41, 3).profiles, sample(packed, 41, 3).profiles, rtol=1e-6)
 
 
 def test_a_global_grid_has_no_seam_and_a_regional_one_an_edge(tmp_path):

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+from platformdirs import user_cache_path
 from scipy.ndimage import maximum_filter
 
 from geosonde.inputs.grid import seviri_disc
@@ -14,9 +15,10 @@ from geosonde.physics.emissivity import BARREN, SEA
 from geosonde.physics.fields import box_centre, box_sum
 from tests.support.data import eccodes, real, redate
 from tests.support.day_scenes import UK_TIME, write_uk_slot
-from tests.support.site import EVERYTHING, RUN, Site, geosonde
+from tests.support.site import EVERYTHING, RUN, Site, geosonde, same_values
 
 TAIL = "MSG4_disc_20200906T004500Z.nc"
+NO_PICTURES = "--set=output.pictures=false"
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +26,9 @@ def disc(tmp_path_factory, supply):
     """Return what the daemon makes when the images come before the forecast."""
     images, forecast = real("satellite/msg4_20200906_hrit"), real("nwp/stand_in_20200906")
     with Site(tmp_path_factory.mktemp("real"), supply, "processing.regions=disc", EVERYTHING) as site:
+        (shared := user_cache_path("geosonde") / "ground").mkdir(parents=True, exist_ok=True)
+        site.folders.cache.mkdir(parents=True, exist_ok=True)
+        (site.folders.cache / "ground").symlink_to(shared)  # so that `process` need not compute it again
         site.start()
         shutil.copytree(images, site.folders.satellite / "feed", copy_function=shutil.copyfile)
         site.until(
@@ -71,7 +76,24 @@ def test_tropical_ozone_has_no_step_at_cloud_edges(disc):
     assert abs(np.nanmedian(steps)) < 2
 
 
-def test_ishai_stays_physical_and_steady(disc, tmp_path):
+def europe_at_0030(out, threads):
+    inputs = *real("satellite/msg4_20200906_hrit").glob("*0030-*"), real("nwp/stand_in_20200906")
+    options = "--products=toz,ishai,ctth", f"--set=processing.threads={threads}", NO_PICTURES
+    assert geosonde("process", *inputs, *options, "--region=europe", "--out", out).returncode == 0
+    return out
+
+
+@pytest.fixture(scope="module")
+def europe(tmp_path_factory):
+    return europe_at_0030(tmp_path_factory.mktemp("europe"), threads=2)
+
+
+def test_one_core_gives_the_values_of_two(europe, tmp_path):
+    products = europe_at_0030(tmp_path, threads=1).glob("*.nc")
+    assert [same_values(path, europe / path.name) for path in products] == [True] * 5
+
+
+def test_ishai_stays_physical_and_steady(disc, europe):
     ishai, (_, sea) = disc["iSHAI"], fields(disc)
     clear = ishai.ishai_status_flag.values & 1 == 1
     assert np.isfinite(ishai.ishai_tpw.values[clear & sea[:-1, :-1]]).mean() > 0.98
@@ -79,11 +101,7 @@ def test_ishai_stays_physical_and_steady(disc, tmp_path):
     for name, (least, most) in limits.items():
         low, high = np.nanpercentile(ishai[f"ishai_{name}"], [0.02, 99.98])
         assert least < low < high < most, name
-    images, forecast = real("satellite/msg4_20200906_hrit").glob("*0030-*"), real("nwp/stand_in_20200906")
-    assert (
-        geosonde("process", *images, forecast, "--products=ishai", "--region=europe", "--out", tmp_path).returncode == 0
-    )
-    earlier = xr.load_dataset(next(tmp_path.glob("*iSHAI*"))).ishai_tpw
+    earlier = xr.load_dataset(next(europe.glob("*iSHAI*"))).ishai_tpw
     earlier = earlier.reindex_like(ishai.ishai_tpw, method="nearest", tolerance=10)
     change = (ishai.ishai_tpw - earlier).values[sea[:-1, :-1]]
     print(np.isfinite(change).sum(), np.sqrt(np.nanmean(change**2)))
@@ -119,7 +137,9 @@ def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
             hours,
         )
     images = real("satellite/msg4_20200906_hrit").glob("*0045-*")
-    assert geosonde("process", *images, tmp_path / "nwp", "--products", "gii", "--out", tmp_path).returncode == 0
+    assert (
+        geosonde("process", *images, tmp_path / "nwp", "--products=gii", NO_PICTURES, "--out", tmp_path).returncode == 0
+    )
     difference = xr.load_dataset(tmp_path / f"geosonde_GII_{TAIL}") - disc["GII"]
     both = np.isfinite(difference.lpw_high.values)
     assert both.sum() > 100_000

@@ -1,4 +1,4 @@
-"""Compiling the kernels ahead of their first use, which on a new installation takes about 20 s."""
+"""Compiling the kernels ahead of their first use, which on a new installation takes about half a minute."""
 
 from contextlib import suppress
 
