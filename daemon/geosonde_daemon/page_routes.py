@@ -55,7 +55,7 @@ class PageRoutes:
         self._files = {path.name: path.read_bytes() for path in _PAGE.iterdir() if path.suffix in _TYPES}
         self._pools: dict[bool, ProcessPool] = {}  # by whether it retrieves, which is slow to start
         self._queued = {False: 0, True: 0}
-        self.routes: dict[str, Callable] = {"/page/{name}": self._file, "/api/view": self._catalogue}
+        self.routes: dict[str, Any] = {"/page/{name}": self._file, "/api/view": self._catalogue}
         self.routes.update({f"/api/view/{name}": partial(self._ask, name) for name in _QUESTIONS})
 
     def index(self) -> Response:

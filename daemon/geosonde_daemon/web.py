@@ -48,7 +48,7 @@ class Web:
             settings,
             free,
         )
-        self._routes: dict[str, Callable] = {
+        self._routes: dict[str, Any] = {
             "/": self._index,
             "/healthz": self._health,
             "/readyz": self._ready,

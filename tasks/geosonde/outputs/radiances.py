@@ -53,12 +53,12 @@ def write_radiances(
         names = file.createVariable("channel_name", str, "channel")
         names.long_name, names[:] = "channel", np.array(list(channels), object)
         for table, leading in ((_PLAIN, ()), (_AT_SURFACE, ("channel",)), (_ON_LEVELS, ("channel", "level"))):
-            dimensions = [*leading, "y", "x"]
-            chunks = [{"channel": 1, "y": min(ROWS_AT_ONCE, sizes["y"])}.get(name, sizes[name]) for name in dimensions]
+            axes = [*leading, "y", "x"]
+            chunks = [{"channel": 1, "y": min(ROWS_AT_ONCE, sizes["y"])}.get(name, sizes[name]) for name in axes]
             coordinates = "latitude longitude" + " wavelength channel_name" * bool(leading)
             for name, (long_name, units) in table.items():
                 options: dict = {"complevel": 1, "chunksizes": chunks, "fill_value": np.float32(np.nan)}
-                variable = file.createVariable(name, "f4", dimensions, "zlib", **options)
+                variable = file.createVariable(name, "f4", axes, "zlib", **options)
                 variable.setncatts({"long_name": long_name, "units": units, "coordinates": coordinates})
         for rows, strip in strips:
             for name, values in strip.items():
