@@ -2,22 +2,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 DATA := $(or $(GEOSONDE_TEST_DATA),../shared/data)
+WHEEL_VENV ?= .venv-wheel
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # Installs for the Python in $(1). Bytecode is written at first use, and only for what is used.
 PIP ?= $(1) -m pip install --quiet --disable-pip-version-check --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test lint soak bench wheel-check
+.PHONY: demo test test-slow lint soak bench wheel-check
 
 demo: $(VENV)/.product
 	$(BIN)/geosonde demo $(ARGS)
 
-# Or every process of the first tests would compile them for itself.
-kernels: $(VENV)/.tools
-	$(BIN)/python -c 'from geosonde.steps.warm_up import compile_kernels; compile_kernels()'
+test: $(VENV)/.tools
+	$(PYTEST) -m "not slow" $(ARGS)
 
-test: kernels
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+test-slow: $(VENV)/.tools
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -34,14 +35,12 @@ bench: $(VENV)/.tools
 	$(BIN)/python -m benchmarks.page
 	$(BIN)/python -m benchmarks.idle
 
-# The built wheel, in an empty environment outside the checkout.
+# The built wheel in an environment of its own, with nothing but what it requires.
 wheel-check:
-	set -e; place=$$(mktemp -d); trap 'rm -rf "$$place"' EXIT; \
-	$(PYTHON) -m venv "$$place/env"; \
-	$(call PIP,"$$place/env/bin/python") .; \
-	cd "$$place"; \
-	env/bin/geosonde demo demo --once --set log.level=warning; \
-	test "$$(ls demo/var/export/*.nc | wc -l)" -eq 16
+	$(PYTHON) -m venv --clear $(WHEEL_VENV)
+	$(call PIP,$(WHEEL_VENV)/bin/python) .
+	cd $(WHEEL_VENV) && bin/geosonde demo demo --once --set log.level=warning
+	test "$$(ls $(WHEEL_VENV)/demo/var/export/*.nc | wc -l)" -eq 16
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

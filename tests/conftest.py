@@ -2,6 +2,7 @@ import os
 from contextlib import ExitStack
 
 import pytest
+from platformdirs import user_cache_path
 
 from tests.support.site import Site, Supply
 
@@ -14,8 +15,8 @@ def _private_environment(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def supply(tmp_path_factory):
-    return Supply(tmp_path_factory.mktemp("supply"))
+def supply(_private_environment):
+    return Supply(user_cache_path("geosonde"))  # where `geosonde process` keeps its ground too
 
 
 @pytest.fixture

@@ -86,6 +86,7 @@ def test_each_format_gives_products_that_improve_on_the_forecast(tmp_path, kind)
     np.testing.assert_allclose(mask["cma"].attrs["area"].get_lonlats()[1], case.ground.latitude, atol=0.002)
 
 
+@pytest.mark.slow
 def test_the_daemon_waits_for_the_regions_own_fci_chunks_and_a_damaged_one_costs_only_itself(make_site, tmp_path):
     case = Simulated("fci", tmp_path / "in", at(2))
     site = make_site("satellite.timeout_seconds=600").give_forecast().start()

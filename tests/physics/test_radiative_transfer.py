@@ -206,6 +206,7 @@ def test_meteosat_11_is_labelled_and_differs_from_10_as_in_lowtran():
     np.testing.assert_allclose((eleven - ten).brightness_temperature.mean("profile"), expected, atol=0.35)
 
 
+@pytest.mark.slow
 def test_training_gives_the_shipped_files_again(tmp_path):
     for what in ("rtm", "climatology", "surface"):
         assert command("train", what, real(), "--out", tmp_path).returncode == 0

@@ -7,10 +7,10 @@ from tests.support.taught_slot import AREA, TaughtSlot
 def test_the_retrieval_improves_on_a_displaced_forecast(tmp_path):
     slot = TaughtSlot(tmp_path)
     region = [f"--set=regions.sea.{key}={value}" for key, value in AREA.items()]
-    assert (
-        geosonde("process", slot.satellite, slot.forecast, "--out", tmp_path, "--region", "sea", *region).returncode
-        == 0
+    done = geosonde(
+        "process", slot.satellite, slot.forecast, "--out", tmp_path, "--region=sea", "--products=toz", *region
     )
+    assert done.returncode == 0, done.stderr
     errors, cloudy = slot.errors(tmp_path)
     ratios = {name: np.sqrt(np.nanmean(after**2) / np.nanmean(before**2)) for name, (before, after) in errors.items()}
     print(ratios)

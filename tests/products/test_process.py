@@ -221,7 +221,10 @@ def test_bad_usage_exits_2(inputs, tmp_path, arguments, message):
 
 def test_demo_beats_its_forecast_and_keeps_out_of_real_sites(tmp_path):
     done = geosonde(
-        "demo", tmp_path / "demo", "--once", "--set=regions.demo.width=300", "--set=regions.demo.height=201"
+        "demo",
+        tmp_path / "demo",
+        "--once",
+        "--set=regions.demo={latitude = 35, longitude = -6, width = 300, height = 201}",
     )
     assert (done.returncode, len(list(tmp_path.glob("demo/var/export/*.nc")))) == (0, 16)
     assert "SIMULATED" in done.stdout

@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from platformdirs import user_cache_path
 from scipy.ndimage import maximum_filter
 
 from geosonde.inputs.grid import seviri_disc
@@ -26,9 +25,6 @@ def disc(tmp_path_factory, supply):
     """Return what the daemon makes when the images come before the forecast."""
     images, forecast = real("satellite/msg4_20200906_hrit"), real("nwp/stand_in_20200906")
     with Site(tmp_path_factory.mktemp("real"), supply, "processing.regions=disc", EVERYTHING) as site:
-        (shared := user_cache_path("geosonde") / "ground").mkdir(parents=True, exist_ok=True)
-        site.folders.cache.mkdir(parents=True, exist_ok=True)
-        (site.folders.cache / "ground").symlink_to(shared)  # so that `process` need not compute it again
         site.start()
         shutil.copytree(images, site.folders.satellite / "feed", copy_function=shutil.copyfile)
         site.until(
@@ -88,6 +84,7 @@ def europe(tmp_path_factory):
     return europe_at_0030(tmp_path_factory.mktemp("europe"), threads=2)
 
 
+@pytest.mark.slow
 def test_one_core_gives_the_values_of_two(europe, tmp_path):
     products = europe_at_0030(tmp_path, threads=1).glob("*.nc")
     assert [same_values(path, europe / path.name) for path in products] == [True] * 5
@@ -128,6 +125,7 @@ def test_desert_and_coast_are_clear_and_the_deck_is_not(disc):
     assert cloud[box(-20, -10, -10, 8)].mean() > 0.85
 
 
+@pytest.mark.slow
 def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
     for hours in (0, 3):
         redate(
@@ -148,6 +146,7 @@ def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_real_winter_noon_under_a_forecast_of_another_year(tmp_path):
     images, window = write_uk_slot(tmp_path / "in")
     for hours in (0, 3):

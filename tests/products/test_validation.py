@@ -57,6 +57,7 @@ def test_nothing_is_made_worse_and_the_errors_are_honest(simulated, method, surf
     assert {name: each["coverage"] for name, each in scores.items() if not 0.6 <= each["coverage"] <= 0.76} == {}
 
 
+@pytest.mark.slow
 def test_training_gives_the_shipped_files_again(tmp_path):
     assert geosonde("train", "retrieval", real(), "--platform", "Meteosat-8", "--out", tmp_path).returncode == 0
     for name in ("background_errors.npz", "ishai_Meteosat-8.npz"):
@@ -66,6 +67,7 @@ def test_training_gives_the_shipped_files_again(tmp_path):
     assert sum(path.stat().st_size for path in DATA.rglob("*")) < 25e6
 
 
+@pytest.mark.slow
 def test_a_site_trains_on_its_own_pairs(tmp_path):
     field = real("nwp/forecasts/gfs_2p5_2011100800_f072.grib2")
     redate(field, tmp_path / "forecasts/a", RUN, 12, shift=5)

@@ -106,6 +106,10 @@ class Site:
     def __init__(self, folder, supply, *settings):
         self.supply, self.config, self.port = supply, settings_file(folder), free_port()
         self.folders, _ = create_site(folder, Source(None, (*_QUICK, f"http.port={self.port}", *settings)))
+        if supply:  # shared, as computing the ground under a region takes a test longer than its slots do
+            (shared := supply.cache / "ground").mkdir(parents=True, exist_ok=True)
+            self.folders.cache.mkdir(parents=True, exist_ok=True)
+            (self.folders.cache / "ground").symlink_to(shared)
         self.process, self._output = None, folder / "output.txt"
 
     def __enter__(self):

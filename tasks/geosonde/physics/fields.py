@@ -10,10 +10,14 @@ Size = int | tuple[int, int]  # pixels along each side, or rows and columns
 def box_sum(values: Array, size: Size) -> Array:
     """Return the sum of each box of (row, column) values. The last boxes may hold fewer pixels."""
     height, width = _sides(size)
-    total = np.zeros((-(-values.shape[0] // height), -(-values.shape[1] // width)), np.float32)
-    for down, right in np.ndindex(height, width):
-        part = values[down::height, right::width]
-        total[: part.shape[0], : part.shape[1]] += part
+    rows = values[::height].astype(np.float32)
+    for down in range(1, min(height, len(values))):
+        part = values[down::height]
+        rows[: len(part)] += part
+    total = rows[:, ::width].copy()
+    for right in range(1, min(width, values.shape[1])):
+        part = rows[:, right::width]
+        total[:, : part.shape[1]] += part
     return total
 
 

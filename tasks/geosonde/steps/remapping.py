@@ -1,5 +1,6 @@
 """Putting a decoded forecast step on the 54 levels, as the arrays that `inputs.forecast` describes."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +82,7 @@ def _coast(grid: Grid, kind: Array) -> tuple[Array, Array, Array]:
     return coastal, np.where(unlike, around, coastal[:, None]), weights / weights.sum(axis=1, keepdims=True)
 
 
+@lru_cache(maxsize=1)  # the steps of a run share a grid
 def _our_terrain(grid: Grid) -> dict[str, Array]:
     """Return the land fraction and mean elevation of each cell, for a forecast that does not give them."""
     terrain, samples = Terrain(), int(np.clip(grid.spacing / 9200, 1, 8))

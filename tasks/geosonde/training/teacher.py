@@ -15,6 +15,7 @@ from geosonde.training.crtm_files import Odps
 
 _MAX_FITTED_ZENITH = 63.6122  # degrees; beyond it CRTM only scales by the secant
 _EARTH_RADIUS = 6370.0  # km
+_BLOCK = 100  # profiles, whose predictors fit in the cache
 
 
 class Atmosphere(NamedTuple):
@@ -84,6 +85,12 @@ def layer_averaging(pressure: Array, boundaries: Array) -> Array:
 
 def depth_to_space(odps: Odps, atmosphere: Atmosphere, surface_pressure: Array, zenith: Array) -> Array:
     """Return the (profile, channel, level) slant optical depth from each of the teacher's levels to space."""
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(zenith), _BLOCK))
+    parts = ((Atmosphere(*(each[at] for each in atmosphere)), surface_pressure[at], zenith[at]) for at in blocks)
+    return np.concatenate([_depth_to_space(odps, *part) for part in parts])
+
+
+def _depth_to_space(odps: Odps, atmosphere: Atmosphere, surface_pressure: Array, zenith: Array) -> Array:
     fitted_zenith = np.radians(np.minimum(zenith, _MAX_FITTED_ZENITH))
     secant = _layer_secants(odps, surface_pressure, fitted_zenith)
     gases = np.clip(atmosphere.gases, odps.least_gas, odps.most_gas)
