@@ -66,6 +66,7 @@ def execute(step: str, task: Task) -> Result:
         result = Result(fault=Fault.CRASH, message=f"unexpected {error!r}", trace=traceback.format_exc())
     finally:
         logging.getLogger().removeHandler(collector)
+        _release_memory()
     return result._replace(remarks=(*collector.lines, *{str(warning.message) for warning in caught})[:20])
 
 
@@ -95,6 +96,12 @@ def keep_memory() -> None:
     with suppress(AttributeError):  # it is not glibc
         for option, size in _MALLOC_OPTIONS.items():
             ctypes.CDLL(None).mallopt(option, size)
+
+
+def _release_memory() -> None:
+    """Give back what a job has freed. Decoding leaves it in holes that the next step's threads cannot use."""
+    with suppress(AttributeError):  # it is not glibc
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def use_writable_code_cache(cache: Path) -> None:

@@ -4,6 +4,7 @@ import shutil
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+import psutil
 import pytest
 import satpy
 import xarray as xr
@@ -69,6 +70,7 @@ class Simulated:
 def test_each_format_gives_products_that_improve_on_the_forecast(tmp_path, kind):
     case = Simulated(kind, tmp_path / "in", at(2))
     with decoding(list((tmp_path / "in").iterdir()), case.area, tmp_path, 1) as (scene, _):
+        assert not [file for file in psutil.Process().open_files() if file.path.startswith(str(tmp_path / "in"))]
         for name in scene.instrument.thermal[1:]:
             assert np.abs(scene.channels[name] - case.images[name]).mean() < 0.06
     deliver(case.feed.forecast(RUN, (0, 6)), tmp_path / "in")

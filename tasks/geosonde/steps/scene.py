@@ -1,5 +1,6 @@
 """The step `scene`: a slot's region is decoded once, and later steps map its arrays."""
 
+import gc
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
@@ -7,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import dask
+import netCDF4
 
 from geosonde.errors import InputError
 from geosonde.inputs import satellite_files
@@ -59,4 +61,18 @@ def decoding(
         if HRIT in formats.values():
             yield read_hrit(images, area, Path(scratch), threads, calibration)
         else:
-            yield read_images(images, area, Path(scratch), calibration, only)
+            with _holding_nothing():
+                decoded = read_images(images, area, Path(scratch), calibration, only)
+            yield decoded
+
+
+@contextmanager
+def _holding_nothing() -> Iterator[None]:
+    """Keep satpy's readers from holding memory and files. netCDF alone would cache a gigabyte of an FCI disc."""
+    usual = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(0)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*usual)
+        gc.collect()  # the readers refer to themselves, and close their files only when collected
