@@ -67,7 +67,8 @@ class Simulated:
 
 
 @pytest.mark.parametrize("kind", CASES)
-def test_each_format_gives_products_that_improve_on_the_forecast(tmp_path, kind):
+def test_each_format_gives_products_that_improve_on_the_forecast(tmp_path, kind, caplog):
+    caplog.set_level("CRITICAL", "satpy")  # a traceback that pytest keeps would hold the reader's file open
     case = Simulated(kind, tmp_path / "in", at(2))
     with decoding(list((tmp_path / "in").iterdir()), case.area, tmp_path, 1) as (scene, _):
         assert not [file for file in psutil.Process().open_files() if file.path.startswith(str(tmp_path / "in"))]
