@@ -8,15 +8,22 @@ import pytest
 import xarray as xr
 
 from geosonde.inputs.fitted import Coefficients
+from geosonde.inputs.forecast import Forecast
 from geosonde.inputs.instrument import DATA
 from geosonde.inputs.soundings import read_soundings
 from geosonde.inputs.terrain import Terrain
 from geosonde.physics import thermo, vertical
 from geosonde.physics.constants import LEVELS
-from geosonde.physics.derived import NAMES
+from geosonde.physics.derived import NAMES, derive
+from geosonde.physics.rtm import simulate
+from geosonde.settings import Settings
 from geosonde.simulation import grib_writer
 from geosonde.simulation.feed import deliver
 from geosonde.simulation.weather import Weather
+from geosonde.steps.nwp import store_climatology
+from geosonde.steps.sounders import ishai_sounder
+from geosonde.steps.task import ForecastTask
+from geosonde.training import cases
 from tests.support.data import real, redate
 from tests.support.site import REGION, RUN, at, geosonde
 
@@ -55,6 +62,28 @@ def test_nothing_is_made_worse_and_the_errors_are_honest(simulated, method, surf
     assert set(scores) == set(NAMES)
     assert {name: each["ratio"] for name, each in scores.items() if each["ratio"] > 1.03} == {}
     assert {name: each["coverage"] for name, each in scores.items() if not 0.6 <= each["coverage"] <= 0.76} == {}
+
+
+def test_with_climatology_for_a_forecast_the_errors_are_still_honest(tmp_path):
+    random, files = np.random.default_rng(1), Coefficients("Meteosat-10", None)
+    field = cases.read_fields(real("nwp/forecasts/gfs_2p5_2011100800_f072.grib2"), Settings(), tmp_path)[0]
+    store_climatology(ForecastTask(Settings(), tmp_path, "0", tmp_path), tmp_path / "zonal", field.steps[0].valid)
+    zonal = Forecast([tmp_path / "zonal"])
+    drawn = cases.paired(field, zonal, cases.draw_places(field, Terrain(), 1500, 65, random))
+    observed = cases.observe(drawn, files.platform, lambda air, *view: simulate(files.model, *air, *view)[0], random)
+    sounder, truth = ishai_sounder(Settings(), files, lambda role: True, zonal.substitutes), derive(*drawn.truth)
+    assert "regressions need a forecast" in sounder.notes[0]
+    sample = next(cases.samples(drawn, observed, sounder))
+    values = sounder.retrieve(sample._replace(land=np.ones(1500), substitutes=zonal.substitutes)).values
+    good = values["status"] == 0
+    assert good.mean() > 0.95
+    for name in ("tpw", "lpw_low", "lpw_mid", "lpw_high", "lifted_index", "toz"):
+        before, after = ((values[key] - truth[name])[good] for key in (f"{name}_background", name))
+        ratio = np.sqrt(np.nanmean(after**2) / np.nanmean(before**2))
+        coverage = np.mean(np.abs(after) <= values[f"{name}_error"][good])
+        print(name, ratio, coverage)
+        assert ratio < 1, name
+        assert 0.5 < coverage < 0.95, name
 
 
 @pytest.mark.slow

@@ -98,7 +98,7 @@ class Forecast:
 
     @property
     def substitutes(self) -> set[str]:
-        """The fields that some step lacked, of `ozone` and `skin_temperature`."""
+        """The fields that some step lacked, of `ozone` and `skin_temperature`; with `air` if all is climatology."""
         return {name for step in self.steps for name in step.substitutes}
 
     def at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> Background:

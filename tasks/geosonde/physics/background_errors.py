@@ -50,6 +50,12 @@ def modelled_errors() -> BackgroundErrors:
     )
 
 
+def climatology_errors() -> BackgroundErrors:
+    """Return the errors of a zonal climatology. The factors are our own, chosen against three GFS fields."""
+    temperature, humidity, ozone, _ = modelled_errors()
+    return BackgroundErrors(temperature * np.float32(5**2), humidity * np.float32(2**2), ozone * np.float32(2**2))
+
+
 def _covariance(deviations: dict[float, float], length: float) -> Array:
     """Return the covariance for standard deviations at some pressures (hPa), and a correlation length in ln p."""
     height = np.log(LEVELS)

@@ -24,7 +24,7 @@ OZONE_PART = 0
 _BACKGROUND_PRESSURE, _PRESSURE_ERROR = 882.8, 200.0  # hPa: 3.4.2.2 and 3.4.3.2
 _LEVELS_APART = 3  # either side of the cloud, for its Jacobian: 3.5.3
 _WARMTH_ERROR = 3.0  # K, our own
-_AIR_ERROR = 0.4  # K, our own: of the mean temperature of the ozone, which is not retrieved here
+AIR_ERROR = 0.4  # K, our own: of the mean temperature of the ozone, which is not retrieved here
 _LEAST_SLOPE = 0.02  # K/hPa, our own
 _HIGHEST_CLOUD = 100.0  # hPa
 _LEVELS = LEVELS.astype(np.float32)
@@ -40,6 +40,7 @@ class Assumptions(NamedTuple):
     model: rtm.FastModel  # its first channels are those in `ROLES`
     errors: BackgroundErrors
     emissivity: Array  # (channel, 3): the coefficients of eq. 3
+    air_error: float = AIR_ERROR
 
 
 def to_ozone(state: Array) -> Array:
@@ -126,8 +127,8 @@ class LowCloud:
         jacobian = by_all[OZONES.start :]  # its last two rows, by the skin and the emissivity, make room
         jacobian[_WARMTH], jacobian[PRESSURE] = by_all[SKIN], self._slope[which].T
         jacobian[:, len(ROLES) :] = 0
-        by_temperature = by_all[_OZONE_LAYER].sum(axis=0)
-        return Linearisation(simulated, jacobian, self._variance[:, which] + np.square(by_temperature * _AIR_ERROR))
+        by_air = by_all[_OZONE_LAYER].sum(axis=0) * self._assumptions.air_error
+        return Linearisation(simulated, jacobian, self._variance[:, which] + np.square(by_air))
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Limit ozone as Version I does, and keep the cloud above ground."""

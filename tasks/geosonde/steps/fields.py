@@ -110,13 +110,13 @@ class Selection:
         emissivity += self._water[:, None] * (water_terms(self.zenith) @ emissivities.water)
         arid = mean(is_arid(self._cover))
         # A skin temperature that is only the air's is no better at sea than on land.
-        land = np.ones_like(self._sea) if "skin_temperature" in self._forecast.substitutes else 1 - self._sea
-        rough_ozone = "ozone" in self._forecast.substitutes
+        substitutes = self._forecast.substitutes
+        land = np.ones_like(self._sea) if "skin_temperature" in substitutes else 1 - self._sea
         for block, background in self.blocks(status):
             ground = Mixture(emissivity[block], self._water[block], arid[block])
             place = self._longitude[block], self._kind[block], self._elevation[block]
             where = self.zenith[block], self.latitude[block], self.pixels[block]
             yield (
                 self.numbers[block],
-                Sample(self.observed[:, block], background, *where, ground, land[block], rough_ozone, place),
+                Sample(self.observed[:, block], background, *where, ground, land[block], substitutes, place),
             )

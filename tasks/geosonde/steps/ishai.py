@@ -21,7 +21,7 @@ def run(task: SlotTask) -> Outcome:
     context, settings = Context(task), task.settings.ishai
     (mask_notes, mask), grid = read_store(task.store("cma")), context.scene.grid
     layout = Layout((settings.lsize_for, settings.csize_for), settings.max_zenith, settings.min_clear_fraction)
-    sounder = ishai_sounder(task.settings, context.coefficients, context.scene.has)
+    sounder = ishai_sounder(task.settings, context.coefficients, context.scene.has, context.forecast.substitutes)
     shape = -(-grid.rows // settings.lsize_for), -(-grid.columns // settings.csize_for)
     results, shown, warmest = Results(shape), np.empty(grid.shape, bool), settings.for_method == "warmest"
 

@@ -58,7 +58,7 @@ def store_climatology(task: Task, folder: Path, time: datetime) -> None:
         step.levels[name] = dict(zip(LEVELS.tolist(), profiles[:, quantity].T, strict=True))
     level = np.zeros(len(profiles), np.float32)
     step.surface = {"surface_pressure": level + STANDARD_PRESSURE, "land": level, "elevation": level}
-    _store(step, task, folder, {"degradation": [], "substitutes": ["ozone", "skin_temperature"]})
+    _store(step, task, folder, {"degradation": [], "substitutes": ["air", "ozone", "skin_temperature"]})
 
 
 def _piece(outline: Outline, whole: bool) -> Piece:

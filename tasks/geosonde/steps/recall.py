@@ -78,8 +78,8 @@ def profiles_at(work: Path, cache: Path, slot: Slot, latitude: Array, longitude:
         sounder = GiiSounder(settings, coefficients_for(slot.platform, settings), tuple(about["roles"]))
         (zenith, pixels, land, water, arid), (observed, emissivity) = fields[:, 4:9].T, np.hsplit(fields[:, 9:], 2)
         given = Background(*(values[clear] for values in background)), zenith, fields[:, 0], pixels
-        rough = "ozone" in forecast.substitutes
-        sample = Sample(np.ascontiguousarray(observed.T), *given, Mixture(emissivity, water, arid), land, rough)
+        ground = Mixture(emissivity, water, arid)
+        sample = Sample(np.ascontiguousarray(observed.T), *given, ground, land, forecast.substitutes)
         profiles[1, inside[clear]] = sounder.retrieve(sample).profiles["retrieved"]
     stages = {name: _for_people(each, surface) for name, each in zip(("forecast", "retrieved"), profiles, strict=True)}
     return {"pressure": np.minimum(LEVELS[_SHOWN], surface[:, None]), **stages}

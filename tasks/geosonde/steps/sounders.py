@@ -3,7 +3,7 @@
 The steps, the training and the validation all go through here, so that what is measured is what runs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from geosonde.inputs.forecast import Background
 from geosonde.inputs.instrument import instrument_on
 from geosonde.physics import clear_retrieval, derived, eof_retrieval, estimation, first_guess
 from geosonde.physics.analysis import Analysis, Linearisation, analyse
-from geosonde.physics.background_errors import BackgroundErrors
+from geosonde.physics.background_errors import BackgroundErrors, climatology_errors
 from geosonde.physics.clear_retrieval import OZONES, SKIN, SKIN_PART, Assumptions, ClearSky, Surface, to_profiles
 from geosonde.physics.constants import HUMIDITY, OZONE, TEMPERATURE, Array
 from geosonde.physics.emissivity import Mixture
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     pixels: Array  # that were averaged
     ground: Mixture
     land: Array  # the share of ground whose temperature the forecast knows poorly: all but the sea
-    rough_ozone: bool = False  # the forecast has none, and climatology stands in
+    substitutes: Set[str] = frozenset()  # see `Forecast.substitutes`
     place: tuple[Array, ...] = ()  # the longitude, cover and elevation that its forecast was taken at
 
 
@@ -69,9 +69,13 @@ def ozone_is_believable(retrieved: Array, forecast: Array) -> Array:
     return np.abs(retrieved - forecast) <= _MOST_OZONE_CHANGE
 
 
-def with_rough_ozone(errors: BackgroundErrors) -> BackgroundErrors:
-    """Return the errors of a forecast whose ozone is climatology's."""
-    return errors._replace(log_ozone=errors.log_ozone * np.float32(_ROUGH_OZONE**2))
+def errors_with(errors: BackgroundErrors, substitutes: Set[str]) -> BackgroundErrors:
+    """Return the errors of a background in which climatology stands in for these fields."""
+    if "air" in substitutes:
+        return climatology_errors()
+    if "ozone" in substitutes:
+        return errors._replace(log_ozone=errors.log_ozone * np.float32(_ROUGH_OZONE**2))
+    return errors
 
 
 def observation_variance(
@@ -110,16 +114,15 @@ class Sounder:
         errors = shares @ _EMISSIVITY_ERROR, shares @ _SAND_ERROR
         surface = Surface(sample.latitude, sample.land, pressure, skin, skin_error, ground.emissivity, *errors)
         variance = observation_variance(section, self._platform, self.channels, sample.pixels, sample.zenith)
-        assumptions = self._assumptions
-        if sample.rough_ozone:
-            assumptions = assumptions._replace(errors=with_rough_ozone(assumptions.errors))
+        assumptions = self._assumptions._replace(errors=errors_with(self._assumptions.errors, sample.substitutes))
         return ClearSky(assumptions, profiles, surface, sample.zenith, variance)
 
     def _report(self, sample: Sample, problem: ClearSky, state: Array, analysis: Analysis, status: Array) -> Retrieved:
         profiles, pressure = to_profiles(state), sample.background.surface_pressure
         values, errors = derived.derive_with_errors(profiles, pressure, state[SKIN], analysis, problem.parts)
-        for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
-            errors[name] *= sea + (land - sea) * sample.land
+        if "air" not in sample.substitutes:  # the calibration is of a forecast's errors
+            for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
+                errors[name] *= sea + (land - sea) * sample.land
         values = withhold(values, errors, status)
         values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
         believable = ozone_is_believable(values["toz"], values["toz_background"]) & ("ozone" in self.roles)
@@ -220,10 +223,15 @@ def usable_roles(roles: tuple[str, ...], has: Callable[[str], bool]) -> tuple[st
     return left if "window" in left and {"upper_vapour", "lower_vapour", "split"} & set(left) else roles
 
 
-def ishai_sounder(settings: Settings, coefficients: Coefficients, has: Callable[[str], bool]) -> Sounder:
-    """Return iSHAI's sounder for an image, or GII's in its place if a channel of the regressions is missing."""
-    if not all(map(has, first_guess.ROLES)):
-        return GiiSounder(settings, coefficients, usable_roles(clear_retrieval.ROLES, has), settings.ishai)
+def ishai_sounder(
+    settings: Settings, coefficients: Coefficients, has: Callable[[str], bool], substitutes: Set[str]
+) -> Sounder:
+    """Return iSHAI's sounder for an image, or GII's in its place if the regressions lack a channel or a forecast."""
+    if "air" in substitutes or not all(map(has, first_guess.ROLES)):
+        sounder = GiiSounder(settings, coefficients, usable_roles(clear_retrieval.ROLES, has), settings.ishai)
+        if "air" in substitutes:
+            sounder.notes.append("retrieved by GII's method, as iSHAI's regressions need a forecast")
+        return sounder
     if not has(first_guess.OZONE_ROLE):
         settings = settings.model_copy(update={"ishai": settings.ishai.model_copy(update={"calculate_toz": False})})
     return IshaiSounder(settings, coefficients, coefficients.ishai)

@@ -20,10 +20,11 @@ from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.gii import FOR_TOZ
 from geosonde.steps.results import Results
-from geosonde.steps.sounders import observation_variance, ozone_is_believable, with_rough_ozone, withhold
+from geosonde.steps.sounders import errors_with, observation_variance, ozone_is_believable, withhold
 from geosonde.steps.task import Outcome, SlotTask
 
 _MOST_DIMMING = 12.0  # K, our own: more than the air above takes from a black cloud in the window
+_CLIMATOLOGY_AIR_ERROR = 3.0  # K, our own: in place of `cloudy_retrieval.AIR_ERROR`
 _BLOCK = 3024  # fields; they have few channels
 
 
@@ -58,9 +59,9 @@ class _OverCloud:
         self._judged = np.array([channels.index(name) for name in judged])
         self._roles = [context.scene.instrument.channels[name].role for name in channels]
         emissivity = [settings.toz.cloud_emissivity.get(name, cloudy_retrieval.EMISSIVITY) for name in channels]
-        errors = context.coefficients.errors.covariances
-        errors = with_rough_ozone(errors) if "ozone" in context.forecast.substitutes else errors
-        self._assumptions = Assumptions(context.model.select(channels), errors, np.array(emissivity))
+        errors = errors_with(context.coefficients.errors.covariances, context.forecast.substitutes)
+        air_error = _CLIMATOLOGY_AIR_ERROR if "air" in context.forecast.substitutes else cloudy_retrieval.AIR_ERROR
+        self._assumptions = Assumptions(context.model.select(channels), errors, np.array(emissivity), air_error)
         residuals = settings.toz.stop_residual, settings.toz.max_residual
         self._rules = estimation.Rules(*residuals, settings.gii.min_iterations, settings.gii.max_iterations)
 
