@@ -66,6 +66,7 @@ def _compose(shelf: Shelf, slot: Slot, name: str) -> Image.Image:
                 pen.line(line[np.isfinite(line[:, 0])].ravel().tolist(), ink)
     if name == "amv.wind":
         _draw_barbs(pen, maps.barbs(shelf, slot, grid), zoom)
+    pen.rectangle((0, top, *picture.size), maps.NO_IMAGE)  # lines run on past the map's edge
 
     def write(x: float, y: int, text: str, ink: str = "text", anchor: str = "la") -> None:
         pen.text((x, top + y), text, _INK[ink], ImageFont.load_default(14), anchor)
