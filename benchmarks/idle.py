@@ -20,7 +20,10 @@ _WINDOW = 600  # s, long enough to hold a round of housekeeping and a thorough s
 
 def main() -> None:
     """Print both."""
-    with tempfile.TemporaryDirectory() as folder, Site(Path(folder, "site"), Supply(Path(folder, "cache"))) as site:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Site(Path(folder, "site"), Supply(Path(folder, "cache")), "http.preload=true") as site,
+    ):
         site.give_forecast().start().give(1)
         record = site.reaches(1)
         site.stop()

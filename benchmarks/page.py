@@ -12,7 +12,8 @@ from tests.support.site import Site
 
 def main() -> None:
     """Print the two times."""
-    with tempfile.TemporaryDirectory() as folder, Site(Path(folder), None, "processing.regions=disc") as site:
+    settings = "processing.regions=disc", "http.preload=true"
+    with tempfile.TemporaryDirectory() as folder, Site(Path(folder), None, *settings) as site:
         for path in (DATA / "satellite/msg4_20200906_hrit").glob("*0045-*"):
             shutil.copyfile(path, site.folders.satellite / path.name)
         shutil.copytree(DATA / "nwp/stand_in_20200906", site.folders.nwp, dirs_exist_ok=True)

@@ -48,7 +48,7 @@ def _call(name: str, *arguments: Any) -> Any:
 
 
 class PageRoutes:
-    """The page's files and its questions. Helpers start when someone first opens it."""
+    """The page's files and its questions."""
 
     def __init__(self, folders: Folders, settings: Callable[[], Settings]) -> None:
         self._folders, self._settings = folders, settings
@@ -58,10 +58,14 @@ class PageRoutes:
         self.routes: dict[str, Any] = {"/page/{name}": self._file, "/api/view": self._catalogue}
         self.routes.update({f"/api/view/{name}": partial(self._ask, name) for name in _QUESTIONS})
 
-    def index(self) -> Response:
-        """Return the page."""
+    def start(self) -> None:
+        """Start the helpers, unless they run. They take some seconds to be ready."""
         for retrieves in self._queued:
             self._pool(retrieves)
+
+    def index(self) -> Response:
+        """Return the page."""
+        self.start()
         return Response(self._files["index.html"], 200, _GUARDS | {"Vary": "Accept"}, "text/html")
 
     def close(self) -> None:

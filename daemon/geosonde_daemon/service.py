@@ -36,7 +36,7 @@ _REPLACING = 30.0  # s that whoever removed an import folder has to put another 
 _NEEDS_RESTART = {
     "paths": {"var", "satellite", "nwp", "export", "archive"},
     "processing": {"workers", "executor", "dask_scheduler", "use_events"},
-    "http": {"host", "port"},
+    "http": {"host", "port", "preload"},
     "announce": {"enabled", "address", "topic"},
 }
 

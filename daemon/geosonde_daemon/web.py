@@ -159,6 +159,8 @@ def serving(web: Web, settings: Http) -> Iterator[str]:
         server = uvicorn.Server(uvicorn.Config(web.application, timeout_graceful_shutdown=1, **options))
         thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
         host, port = listener.getsockname()[:2]
+        if settings.preload:
+            web.page.start()
         thread.start()
         try:
             yield f"http://{f'[{host}]' if ':' in host else host}:{port}"

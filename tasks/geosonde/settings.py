@@ -344,6 +344,7 @@ class Http(_Section):
 
     host: str = Field("127.0.0.1", min_length=1)
     port: Whole = Field(8642, ge=0, le=65535)
+    preload: bool = True
 
 
 class Log(_Section):

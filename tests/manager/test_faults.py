@@ -97,6 +97,14 @@ def test_kill_9_leaves_no_orphan_and_repeats_no_product(make_site):
     site.until(lambda: not list(site.folders.work.glob("slots/*")))
 
 
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGTERM])
+def test_the_pages_helpers_start_and_end_with_the_daemon(make_site, how):
+    site = make_site("http.preload=true").start()
+    helpers = site.until(lambda: len(found := [each for each in site.workers() if each.nice() > 0]) == 2 and found)
+    site.stop(how)
+    until(lambda: not any(map(is_alive, helpers)))
+
+
 def test_a_second_daemon_is_refused_and_sigterm_stops_cleanly(make_site):
     site = make_site().give_forecast().start()
     second = site.command("run", "--set", f"http.port={free_port()}")

@@ -39,6 +39,7 @@ _QUICK = (
     "nwp.gather_seconds=0.5",
     "processing.retry_seconds=0.2",
     "health.min_free_gb=0",
+    "http.preload=false",
 )
 _OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
