@@ -196,6 +196,7 @@ def test_the_unit_verifies_and_is_hardened(tmp_path):
         assert (tmp_path / "var/lib/geosonde/import/nwp").stat().st_mode & 0o7777 == 0o2770
 
 
+@pytest.mark.slow
 def test_it_runs_without_privileges_from_a_read_only_installation(make_site, tmp_path):
     for package in (geosonde, geosonde_daemon):
         shutil.copytree(
