@@ -4,6 +4,7 @@ The documents give no figures; ours are fitted by `training.retrieval`. Temperat
 uncorrelated, as both documents have it.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ def modelled_errors() -> BackgroundErrors:
     )
 
 
+@cache  # each block of fields asks
 def climatology_errors() -> BackgroundErrors:
     """Return the errors of a zonal climatology. The factors are our own, chosen against three GFS fields."""
     temperature, humidity, ozone, _ = modelled_errors()
