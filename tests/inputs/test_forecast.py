@@ -71,7 +71,7 @@ def test_our_columns_match_nceps_own(tmp_path, name):
     assert abs(error.mean()) < 0.3
     assert error.std() < 0.8
     ozone = (total_ozone(profiles[:, 2], pressure) - theirs["tozne"])[np.abs(latitude) < 60]
-    assert np.sqrt(np.mean(ozone**2)) < (9 if name.startswith("2017") else 25)  # the others have ozone on six levels
+    assert np.sqrt(np.mean(ozone**2)) < {"2004": 15, "2011": 7.5, "2017": 4.5}[name[:4]]  # only 2017 has every level
 
 
 @pytest.mark.parametrize("name", ["gfs_0p25_france", "gefs_mean", "arpege_1p5"])

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from geosonde.physics.constants import LAPSE_EXPONENT, LEVELS, TEMPERATURE, Array
+from geosonde.physics.constants import HUMIDITY, LAPSE_EXPONENT, LEVELS, TEMPERATURE, Array
 from geosonde.physics.gather import take_columns
 from geosonde.physics.simd import LANES, Lanes, get, inlined, kernel, load, put, scratch, single, splat
 
@@ -84,15 +84,16 @@ def put_temperature(profiles: Array, pressure: Array, temperature: Array) -> Non
 def put_gas(profiles: Array, quantity: int, pressure: Array, amount: Array, continue_below: bool) -> None:
     """Put a positive (point, level) mixing ratio into the climate's (point, quantity, 54) `profiles`.
 
-    It is linear in p (GII ATBD 3.4.2.2). Above its top it joins the climate without a step; below its last level it
-    does the same if `continue_below`, and is held otherwise.
+    Humidity is linear in p (GII ATBD 3.4.2.2). Ozone is linear in ln p, as the document's rule adds 4 DU to the column
+    between GFS's levels. Above its top a gas joins the climate without a step; below its last level it does the same
+    if `continue_below`, and is held otherwise.
     """
     _put(profiles, quantity, pressure, amount, np.ones(0 if continue_below else len(LEVELS)))
 
 
 def _put(profiles: Array, quantity: int, pressure: Array, values: Array, held: Array) -> None:
     """`held` are the factors on the last value, at the levels below it; with none, the climate is joined there."""
-    given, fixed = (np.log(each) if quantity == TEMPERATURE else each for each in (pressure, LEVELS))
+    given, fixed = (each if quantity == HUMIDITY else np.log(each) for each in (pressure, LEVELS))
     places = np.interp(fixed, given, np.arange(len(given)))
     ends = np.interp(given[[0, -1]], fixed, np.arange(len(fixed)))
     fading = np.exp(-np.abs(np.log(LEVELS / np.clip(LEVELS, pressure[0], pressure[-1]))) / _JOIN_DEPTH)
