@@ -7,13 +7,14 @@ from scipy.linalg import block_diag
 from geosonde.inputs.fitted import load_climatology, load_emissivities, load_model
 from geosonde.inputs.instrument import load_instrument
 from geosonde.physics import clear_retrieval, cloudy_retrieval, derived, rtm, thermo, vertical
-from geosonde.physics.analysis import Linearisation, analyse, increment, scalar, standard_errors
+from geosonde.physics.analysis import Linearisation, Part, analyse, covariance_of, increment, scalar, standard_errors
 from geosonde.physics.background_errors import modelled_errors
 from geosonde.physics.clear_retrieval import ClearSky, Surface, to_profiles
 from geosonde.physics.constants import LEVELS
 from geosonde.physics.estimation import Rules, Status, solve
 from geosonde.physics.fields import Members, box_sum, greatest_in_box, nearest_centre
 from geosonde.physics.indices import total_ozone
+from geosonde.physics.trust import Trust
 
 CHANNELS = tuple(map(load_instrument("seviri").channel_for, clear_retrieval.ROLES))
 RULES, FIRST = Rules(0.3, 1.0, 1, 5), np.arange(1)
@@ -21,7 +22,8 @@ RULES, FIRST = Rules(0.3, 1.0, 1, 5), np.arange(1)
 
 def clear_sky(profiles):
     sand = load_emissivities("Meteosat-10", CHANNELS).sand
-    assumptions = clear_retrieval.Assumptions(load_model("Meteosat-10").select(CHANNELS), modelled_errors(), sand, 0.95)
+    model = load_model("Meteosat-10").select(CHANNELS)
+    assumptions = clear_retrieval.Assumptions(model, Trust(modelled_errors()), sand, 0.95)
     one = np.ones(1, "f4")
     surface = Surface(40 * one, one, 1005 * one, 295 * one, 15 * one, np.full((1, 7), 0.93), 0 * one, 0.1 * one)
     problem = ClearSky(assumptions, profiles, surface, 40 * one, np.full((7, 1), 0.06))
@@ -58,6 +60,7 @@ class Line:
 
 def test_solver_agrees_with_pyoptimalestimation():
     problem = clear_sky(forecast())
+    problem.parts = *problem.parts[:-1], problem.parts[-1]._replace(scale=4.0)  # so that the air mass counts
     truth = problem.background.copy()
     truth[54 + 28 : 54 + 46] -= 0.35
     truth[108 + 15 : 108 + 30] += 0.12
@@ -66,11 +69,8 @@ def test_solver_agrees_with_pyoptimalestimation():
     ours = solve(problem, observed, Rules(1e-6, 1.0, 1, 20))
 
     # Theirs takes its Jacobians by finite differences, and solves in the state's space.
-    names, covariance = (
-        [f"x{index}" for index in range(len(truth))],
-        block_diag(*(part.covariance * part.scale for part in problem.parts)),
-    )
-    covariance = covariance.astype(float) + 1e-6 * np.diag(np.diag(covariance))
+    names, covariance = [f"x{index}" for index in range(len(truth))], covariance_of(problem.parts, 0)
+    covariance = covariance + 1e-6 * np.diag(np.diag(covariance))
     theirs = pyOptimalEstimation.optimalEstimation(
         names,
         pd.Series(problem.background[:, 0].astype(float), names),
@@ -98,6 +98,25 @@ def test_solver_agrees_with_pyoptimalestimation():
     for name in set(derived.NAMES) - {"cape"}:  # this air has none
         gradient = np.subtract(*values[name].reshape(2, -1)) / (0.02 * spread)
         assert errors[name][0] == pytest.approx(np.sqrt(gradient @ theirs.S_op.to_numpy() @ gradient), rel=0.05), name
+
+
+def test_a_part_with_a_pattern_agrees_with_the_textbook_formulae():
+    random, which = np.random.default_rng(3), np.arange(40)
+    jacobian, gradient = random.normal(size=(5, 3, 40)), random.normal(size=(5, 1, 40))
+    root, pattern, innovation = random.normal(size=(4, 4)), random.normal(size=5), random.normal(size=(3, 40))
+    parts = Part(root @ root.T), scalar(2.0), scalar(1.5)._replace(pattern=pattern)
+    analysis = analyse(Linearisation(0 * innovation, jacobian, np.ones((3, 40))), innovation, parts, which)
+    steps, errors = (
+        increment(analysis, parts, which),
+        standard_errors(analysis, parts, {0: gradient[:4], 1: gradient[4:]}),
+    )
+    before = block_diag(root @ root.T, 4) + 1.5**2 * np.outer(pattern, pattern)
+    np.testing.assert_allclose(covariance_of(parts, 0), before)
+    for at in which:
+        seen, by_state = jacobian[..., at], gradient[:, 0, at]
+        after = np.linalg.inv(seen @ seen.T + np.linalg.inv(before))
+        np.testing.assert_allclose(steps[:, at], after @ seen @ innovation[:, at], atol=1e-3)
+        assert errors[0, at] == pytest.approx(np.sqrt(by_state @ after @ by_state), rel=1e-3)
 
 
 def test_a_heavy_tail_lets_a_plainly_wrong_forecast_give_way():
@@ -154,7 +173,7 @@ def test_ozone_is_recovered_over_cloud(pressure, warmth):
     guess = cloudy_retrieval.find_cloud_top(model, profiles, surface, zenith, observed[1])
     if not warmth:
         assert guess.pressure[0] == pytest.approx(pressure, abs=5)
-    assumptions = cloudy_retrieval.Assumptions(model, modelled_errors(), np.array([[1, 0, 0]] * 2))
+    assumptions = cloudy_retrieval.Assumptions(model, Trust(modelled_errors()), np.array([[1, 0, 0]] * 2))
     problem = cloudy_retrieval.LowCloud(
         assumptions, profiles, surface, np.full(1, 40.0), zenith, guess, np.full((2, 1), 0.06)
     )

@@ -138,12 +138,17 @@ def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
     assert (
         geosonde("process", *images, tmp_path / "nwp", "--products=gii", NO_PICTURES, "--out", tmp_path).returncode == 0
     )
-    difference = xr.load_dataset(tmp_path / f"geosonde_GII_{TAIL}") - disc["GII"]
-    both = np.isfinite(difference.lpw_high.values)
-    assert both.sum() > 100_000
-    assert np.linalg.norm(difference.lpw_high.values[both]) < 0.4 * np.linalg.norm(
-        difference.lpw_high_background.values[both]
-    )
+    march, october = xr.load_dataset(tmp_path / f"geosonde_GII_{TAIL}"), disc["GII"]
+    both = (march.status.values == 0) & (october.status.values == 0)
+    assert both.sum() > 300_000
+    assert min(march.error_widening, october.error_widening) > 3
+    for name, most in {"lpw_high": 0.4, "lpw_mid": 0.95, "lpw_low": 1.03, "tpw": 0.9}.items():
+        after, before = ((march[key] - october[key]).values[both] for key in (name, f"{name}_background"))
+        stated = np.hypot(march[f"{name}_error"], october[f"{name}_error"]).values[both]
+        ratio, coverage = np.linalg.norm(after) / np.linalg.norm(before), np.mean(np.abs(after) <= stated)
+        print(f"{name}: {ratio:.2f} of the forecasts' difference is left; {coverage:.0%} within the stated errors")
+        assert ratio < most
+        assert coverage > 0.6
 
 
 @pytest.mark.slow

@@ -73,8 +73,7 @@ def test_with_climatology_for_a_forecast_the_errors_are_still_honest(tmp_path):
     observed = cases.observe(drawn, files.platform, lambda air, *view: simulate(files.model, *air, *view)[0], random)
     sounder, truth = ishai_sounder(Settings(), files, lambda role: True, zonal.substitutes), derive(*drawn.truth)
     assert "regressions need a forecast" in sounder.notes[0]
-    sample = next(cases.samples(drawn, observed, sounder))
-    values = sounder.retrieve(sample._replace(land=np.ones(1500), substitutes=zonal.substitutes)).values
+    values = cases.retrieve_all(drawn, observed, sounder, zonal.substitutes)
     good = values["status"] == 0
     assert good.mean() > 0.95
     for name in ("tpw", "lpw_low", "lpw_mid", "lpw_high", "lifted_index", "toz"):

@@ -17,6 +17,7 @@ from geosonde.inputs.fitted import Coefficients
 from geosonde.inputs.forecast import Background
 from geosonde.inputs.nwp_grid import Grid
 from geosonde.physics import rtm, thermo
+from geosonde.physics.analysis import covariance_of
 from geosonde.physics.constants import LEVELS, Array
 from geosonde.physics.emissivity import SEA, Mixture
 from geosonde.settings import Settings
@@ -80,10 +81,9 @@ def kernels() -> Iterator[str]:
 def _optimal_estimation(sounder: GiiSounder, sample: Sample) -> None:
     """Retrieve the first field, giving the library our own Jacobians so that it need not difference."""
     import pyOptimalEstimation
-    from scipy.linalg import block_diag
 
     problem, first = sounder.problem(sample), np.zeros(1, int)
-    errors = block_diag(*(part.covariance * np.ravel(part.scale)[0] for part in problem.parts)).astype(float)
+    errors = covariance_of(problem.parts, 0)
     errors = (errors + errors.T) / 2 + np.diag(1e-3 * np.diag(errors) + 1e-6)
 
     def linearised(state: Any, *_: Any) -> Any:

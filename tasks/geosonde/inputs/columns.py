@@ -27,6 +27,7 @@ _ALL_ICE_BELOW = {"kwbc": 253.15, "ecmf": 250.16}
 _HIGHEST_RELATIVE_HUMIDITY = 100.0  # hPa; above it values round to zero
 # Our own limits on what counts as a profile, and as a coarse one.
 _FEWEST_LEVELS, _LOWEST_TOP, _HIGHEST_BOTTOM, _WIDEST_GAP, _FEWEST_FINE = 5, 300.0, 850.0, 250.0, 11
+_BELOW_MOST_OZONE = 250.0  # hPa, our own
 # Values beyond these are in the wrong units or corrupt.
 _PLAUSIBLE = {
     "temperature": (100, 400),
@@ -73,6 +74,19 @@ def check_step(step: GribStep) -> list[str]:
         "elevation": "forecast has no orography: ours, averaged over its cells, used",
     }
     return notes + [note for name, note in substitutes.items() if name not in step.surface]
+
+
+def substitutes_in(step: GribStep) -> list[str]:
+    """Return the names, as in `Forecast.substitutes`, of what a step lacks."""
+    levels, has_total = step.levels.get("ozone", {}), "total_ozone" in step.surface
+    lacks = {
+        "ozone": not levels and not has_total,
+        "ozone_profile": not levels,
+        "lower_ozone": max(levels, default=0) < _BELOW_MOST_OZONE,
+        "total_ozone": not has_total,
+        "skin_temperature": "skin_temperature" not in step.surface,
+    }
+    return [name for name, lacking in lacks.items() if lacking]
 
 
 def estimate_surface_pressure(step: GribStep) -> Array:

@@ -98,7 +98,10 @@ class Forecast:
 
     @property
     def substitutes(self) -> set[str]:
-        """The fields that some step lacked, of `ozone` and `skin_temperature`; with `air` if all is climatology."""
+        """What some step lacked; with `air` if all is climatology.
+
+        The names are `skin_temperature`, `ozone` (any at all), `ozone_profile`, `lower_ozone` and `total_ozone`.
+        """
         return {name for step in self.steps for name in step.substitutes}
 
     def at(self, latitude: Array, longitude: Array, cover: Array, elevation: Array) -> Background:

@@ -22,12 +22,16 @@ from geosonde.physics.weighing import weigh
 
 
 class Part(NamedTuple):
-    """What is known beforehand of some neighbouring elements of the state. Parts are independent of each other."""
+    """What is known beforehand of some neighbouring elements of the state. Parts are independent of each other.
+
+    The last part may instead be of one amount, which has no element of its own and moves the state by a `pattern`.
+    """
 
     covariance: Array  # (element, element)
     scale: Array | float = 1.0  # each problem's own factor on it
     tail: float = np.inf  # Student's degrees of freedom; infinite for a Gaussian
     sizes: Array | None = None  # (element, problem): each problem's own factors on the standard deviations
+    pattern: Array | None = None  # (state,)
 
 
 def scalar(deviation: Array | float, tail: float = np.inf) -> Part:
@@ -50,7 +54,7 @@ class Linearisation(NamedTuple):
 class Analysis(NamedTuple):
     """What the observations say, in the linear model."""
 
-    whitened: Array  # (state, channel, problem): the Jacobian by independent errors of variance 1, before `scales`
+    whitened: Array  # (element, channel, problem): the Jacobian by independent errors of variance 1, before `scales`
     precision: Array  # (channel, channel, problem): the inverse of the innovation's covariance
     weights: Array  # (channel, problem): that times the innovation
     scales: Array  # (part, problem): the factor on each part's covariance, as estimated
@@ -65,11 +69,13 @@ def rows_of(parts: Sequence[Part]) -> list[slice]:
 def analyse(model: Linearisation, innovation: Array, parts: Sequence[Part], which: Array) -> Analysis:
     """Weigh a (channel, problem) innovation against the background. `which` picks problems of `parts`, in order."""
     (channels, count), jacobian = innovation.shape, single(model.jacobian)
-    whitened, seen = np.empty_like(jacobian), np.empty((len(parts), channels, channels, count), np.float32)
+    whitened = np.empty((rows_of(parts)[-1].stop, channels, count), np.float32)
+    seen = np.empty((len(parts), channels, channels, count), np.float32)
     scales = np.empty((len(parts), count), np.float32)
     for part, rows, total, scale in zip(parts, rows_of(parts), seen, scales, strict=True):
-        _whiten(_root(part), _sizes(part, which), jacobian[rows], whitened[rows], total)
-        scale[:] = part.scale[which] if isinstance(part.scale, np.ndarray) else part.scale
+        own = jacobian[rows] if part.pattern is None else _along(part.pattern, jacobian)
+        _whiten(_root(part), _sizes(part, which), own, whitened[rows], total)
+        scale[:] = _scale(part, which)
     result = Analysis(whitened, np.empty(seen.shape[1:]), np.empty_like(seen[0, 0]), scales, np.empty_like(scales))
     weigh(seen, single(model.variance), single(innovation), np.array([part.tail for part in parts], float), *result[1:])
     return result
@@ -80,7 +86,22 @@ def increment(analysis: Analysis, parts: Sequence[Part], which: Array) -> Array:
     step = np.empty((len(analysis.whitened), len(which)), np.float32)
     for part, rows, scale in zip(parts, rows_of(parts), analysis.scales, strict=True):
         _colour(_root(part), _sizes(part, which), analysis.whitened[rows], analysis.weights, scale, step[rows])
-    return step
+    if (pattern := parts[-1].pattern) is None:
+        return step
+    _spread(single(pattern), step)
+    return step[:-1]
+
+
+def covariance_of(parts: Sequence[Part], problem: int) -> Array:
+    """Return one problem's whole (state, state) covariance beforehand, as if there were no heavy tails."""
+    size = rows_of(parts)[-1].stop
+    whole, which = np.zeros((size, size)), np.array([problem])
+    for part, rows in zip(parts, rows_of(parts), strict=True):
+        sizes = np.ones(1) if part.sizes is None else part.sizes[:, problem]
+        whole[rows, rows] = part.covariance * np.outer(sizes, sizes) * _scale(part, which)
+    if (pattern := parts[-1].pattern) is None:
+        return whole
+    return whole[:-1, :-1] + whole[-1, -1] * np.outer(pattern, pattern)
 
 
 def replace_some(whole: Analysis, some: Analysis, which: Array) -> None:
@@ -99,12 +120,27 @@ def standard_errors(analysis: Analysis, parts: Sequence[Part], gradients: Mappin
     quantities, count = next(iter(gradients.values())).shape[1:]
     before = np.zeros((quantities, count), np.float32)
     seen = np.zeros((quantities, len(analysis.weights), count), np.float32)
+    ends = [rows.stop for rows in rows_of(parts)]
+    if (pattern := parts[-1].pattern) is not None:
+        terms = [_along(pattern[ends[number] - len(each) : ends[number]], each) for number, each in gradients.items()]
+        gradients = {**gradients, len(parts) - 1: np.sum(terms, axis=0)}
     for number, gradient in gradients.items():
-        part, size, end = parts[number], len(gradient), rows_of(parts)[number].stop
+        part, size, end = parts[number], len(gradient), ends[number]
         sizes, whitened = _sizes(part, np.arange(count))[-size:], np.empty(gradient.shape, np.float32)
         _whiten(single(_root(part)[-size:, -size:]), sizes, single(gradient), whitened, seen[:0])
         _add_products(whitened, analysis.whitened[end - size : end], analysis.scales[number], before, seen)
     return _unexplained(before, seen, analysis.precision)
+
+
+def _scale(part: Part, which: Array) -> Array | float:
+    return part.scale[which] if isinstance(part.scale, np.ndarray) else part.scale
+
+
+def _along(pattern: Array, derivatives: Array) -> Array:
+    """Return the (1, quantity, problem) derivatives by a pattern's amount, from those by its elements."""
+    total = np.zeros((1, *derivatives.shape[1:]), np.float32)
+    _add_along(single(pattern), single(derivatives).reshape(len(pattern), -1), total.reshape(-1))
+    return total
 
 
 def _sizes(part: Part, which: Array) -> Array:
@@ -186,6 +222,26 @@ def _colour(root: Array, sizes: Array, whitened: Array, weights: Array, scales: 
                 even += padded[element, other] * get(own, other)
                 odd += padded[element, other + 1] * get(own, other + 1)
             store(step, (element, first), (even + odd) * load(sizes, (element, first)))
+
+
+@kernel
+def _add_along(pattern: Array, rows: Array, total: Array) -> None:
+    for element in range(len(pattern)):
+        share = pattern[element]
+        if share != 0:
+            for at in range(len(total)):
+                total[at] += share * rows[element, at]
+
+
+@kernel
+def _spread(pattern: Array, step: Array) -> None:
+    """Add the pattern, times the amount in the last row of a step, to its other rows."""
+    amount = step[-1].copy()
+    for element in range(len(pattern)):
+        share = pattern[element]
+        if share != 0:
+            for at in range(len(amount)):
+                step[element, at] += share * amount[at]
 
 
 @kernel

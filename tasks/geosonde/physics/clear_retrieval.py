@@ -3,6 +3,9 @@
 The state is the 54 temperatures, the logarithms of the 54 humidities and of the 54 ozone amounts, the skin
 temperature, and how much more quartz sand shows than the emissivity table assumes. Logarithms keep the gases
 positive. Sand is our addition: without it, a desert's unknown emissivity at 8.7 µm would be read as water vapour.
+
+So is the air mass: now and then the whole troposphere and the surface are warmer than forecast, at the same relative
+humidity. That hardly changes what the channels see but for their warmth, which would be read as dryness.
 """
 
 from typing import NamedTuple
@@ -11,18 +14,22 @@ import numpy as np
 
 from geosonde.physics import rtm, thermo
 from geosonde.physics.analysis import Linearisation, Part, scalar
-from geosonde.physics.background_errors import BackgroundErrors, zone_shares
+from geosonde.physics.background_errors import zone_shares
 from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.gather import take_columns
 from geosonde.physics.simd import LANES, kernel, load, single, splat, store
+from geosonde.physics.trust import Trust
 from geosonde.physics.vertical import by_level
 
 ROLES = "upper_vapour", "lower_vapour", "silicate", "ozone", "window", "split", "carbon_dioxide"
 TEMPERATURES, HUMIDITIES, OZONES = (slice(index * N_LEVELS, (index + 1) * N_LEVELS) for index in range(3))
 SKIN, _SAND = 3 * N_LEVELS, 3 * N_LEVELS + 1
-SKIN_PART = 3  # the parts before it are numbered as the quantities are
-# Student's degrees of freedom, our own. Temperature's errors stay Gaussian, or it would soak up a bias at 13.4 µm.
-HUMIDITY_TAIL, OZONE_TAIL, SKIN_TAIL = 4.0, 3.0, 4.0
+SKIN_PART, AIR_MASS_PART = 3, 5  # the parts before the skin's are numbered as the quantities are
+# Student's degrees of freedom, our own.
+TEMPERATURE_TAIL, HUMIDITY_TAIL, OZONE_TAIL, SKIN_TAIL, _AIR_MASS_TAIL = 4.0, 4.0, 3.0, 4.0, 1.0
+_AIR_MASS_ERROR = 0.25  # K, our own
+_TROPOSPHERE = np.interp(LEVELS, [150, 300], [0, 1])
+_AIR_MASS = np.r_[_TROPOSPHERE, 0.06 * _TROPOSPHERE, 0 * LEVELS, 1, 0].astype(np.float32)  # saturation: 6 % a kelvin
 _PRESSURE = LEVELS.astype(np.float32)[:, None]
 
 
@@ -43,7 +50,7 @@ class Assumptions(NamedTuple):
     """What is the same for every field."""
 
     model: rtm.FastModel  # for the channels that are fitted
-    errors: BackgroundErrors
+    trust: Trust
     sand: Array  # (channel,): the change in emissivity from none to all sand
     max_relative_humidity: float  # as a fraction
 
@@ -59,6 +66,11 @@ def limit_ozone(model: rtm.FastModel, log_ozone: Array, background: Array) -> Ar
     return np.minimum(np.maximum(log_ozone, np.minimum(least, background)), np.maximum(most, background))
 
 
+def shape_variance(trust: Trust, jacobian: Array) -> Array | float:
+    """Return the (channel, field) variance (K²) that comes of ozone at the wrong height, given a state's Jacobian."""
+    return np.square(trust.ozone_shape_error * jacobian[OZONES].sum(axis=0)) if trust.ozone_shape_error else 0.0
+
+
 class ClearSky:
     """The `estimation.Problem` of some clear fields.
 
@@ -69,16 +81,17 @@ class ClearSky:
         self, assumptions: Assumptions, profiles: Array, surface: Surface, zenith: Array, variance: Array
     ) -> None:
         self._assumptions, self._surface, self._zenith, self._variance = assumptions, surface, zenith, variance
-        errors = assumptions.errors
+        self.trust, errors = assumptions.trust, assumptions.trust.errors
         self.zones = zone_shares(surface.latitude, surface.land, profiles, surface.pressure)
         sizes = errors.sizes(self.zones)
         self.sizes = np.vstack([*sizes, np.ones((2, len(profiles)), np.float32)])  # of each element's errors
         self.parts: tuple[Part, ...] = (
-            Part(errors.temperature, sizes=sizes[TEMPERATURE]),
+            Part(errors.temperature, tail=TEMPERATURE_TAIL, sizes=sizes[TEMPERATURE]),
             Part(errors.log_humidity, tail=HUMIDITY_TAIL, sizes=sizes[HUMIDITY]),
             Part(errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE]),
             scalar(surface.skin_error, SKIN_TAIL),
             scalar(surface.sand_error),
+            scalar(_AIR_MASS_ERROR, _AIR_MASS_TAIL)._replace(pattern=_AIR_MASS),
         )
         self.background, amounts = np.zeros((_SAND + 1, len(profiles)), np.float32), by_level(profiles)
         self.background[TEMPERATURES], self.background[SKIN] = amounts[TEMPERATURES], surface.skin_temperature
@@ -98,7 +111,7 @@ class ClearSky:
         simulated, jacobian = self._run(state, which, jacobians=True)
         variance = self._variance[:, which] + np.square(jacobian[_SAND] * self._surface.emissivity_error[which])
         jacobian[_SAND] *= self._assumptions.sand[:, None]  # it was by emissivity
-        return Linearisation(simulated, jacobian, variance)
+        return Linearisation(simulated, jacobian, variance + shape_variance(self.trust, jacobian))
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Apply the limits of GII ATBD 3.5.5, and keep a wild step within what the fast model can compute."""

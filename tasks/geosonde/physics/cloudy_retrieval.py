@@ -11,10 +11,11 @@ import numpy as np
 
 from geosonde.physics import planck, rtm, vertical
 from geosonde.physics.analysis import Linearisation, Part, scalar
-from geosonde.physics.background_errors import BackgroundErrors, zone_shares
-from geosonde.physics.clear_retrieval import OZONE_TAIL, OZONES, SKIN, limit_ozone
+from geosonde.physics.background_errors import zone_shares
+from geosonde.physics.clear_retrieval import OZONE_TAIL, OZONES, SKIN, limit_ozone, shape_variance
 from geosonde.physics.constants import LEVELS, N_LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.gather import take_columns
+from geosonde.physics.trust import Trust
 
 ROLES = "ozone", "window"  # any further channels only count toward the residual
 _WINDOW = 1
@@ -24,7 +25,6 @@ OZONE_PART = 0
 _BACKGROUND_PRESSURE, _PRESSURE_ERROR = 882.8, 200.0  # hPa: 3.4.2.2 and 3.4.3.2
 _LEVELS_APART = 3  # either side of the cloud, for its Jacobian: 3.5.3
 _WARMTH_ERROR = 3.0  # K, our own
-AIR_ERROR = 0.4  # K, our own: of the mean temperature of the ozone, which is not retrieved here
 _LEAST_SLOPE = 0.02  # K/hPa, our own
 _HIGHEST_CLOUD = 100.0  # hPa
 _LEVELS = LEVELS.astype(np.float32)
@@ -38,9 +38,8 @@ class Assumptions(NamedTuple):
     """What is the same for every field."""
 
     model: rtm.FastModel  # its first channels are those in `ROLES`
-    errors: BackgroundErrors
+    trust: Trust
     emissivity: Array  # (channel, 3): the coefficients of eq. 3
-    air_error: float = AIR_ERROR
 
 
 def to_ozone(state: Array) -> Array:
@@ -107,8 +106,9 @@ class LowCloud:
         self._slope, self._variance = top.slope, variance
         secant = 1 / np.cos(np.radians(zenith))
         self._emissivity = np.clip(secant[:, None] ** np.arange(3) @ assumptions.emissivity.T, 0, 1)
-        sizes = assumptions.errors.sizes(zone_shares(latitude, np.zeros(len(zenith)), profiles, surface))
-        ozone = Part(assumptions.errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE])
+        errors = assumptions.trust.errors
+        sizes = errors.sizes(zone_shares(latitude, np.zeros(len(zenith)), profiles, surface))
+        ozone = Part(errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE])
         self.parts: tuple[Part, ...] = ozone, scalar(_PRESSURE_ERROR), scalar(_WARMTH_ERROR)
         self.background = np.zeros((_WARMTH + 1, len(profiles)), np.float32)
         self.background[:N_LEVELS] = self._air[OZONES]
@@ -127,8 +127,9 @@ class LowCloud:
         jacobian = by_all[OZONES.start :]  # its last two rows, by the skin and the emissivity, make room
         jacobian[_WARMTH], jacobian[PRESSURE] = by_all[SKIN], self._slope[which].T
         jacobian[:, len(ROLES) :] = 0
-        by_air = by_all[_OZONE_LAYER].sum(axis=0) * self._assumptions.air_error
-        return Linearisation(simulated, jacobian, self._variance[:, which] + np.square(by_air))
+        trust = self._assumptions.trust
+        unfitted = np.square(by_all[_OZONE_LAYER].sum(axis=0) * trust.stratosphere_error)
+        return Linearisation(simulated, jacobian, self._variance[:, which] + unfitted + shape_variance(trust, by_all))
 
     def constrain(self, state: Array, which: Array) -> Array:
         """Limit ozone as Version I does, and keep the cloud above ground."""

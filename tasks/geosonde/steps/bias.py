@@ -23,7 +23,11 @@ _TRIED, _KEPT = 6000, 400  # boxes of 3 × 3 pixels, in a slot
 _MAX_ZENITH, _COLDEST_SEA = 60.0, 273.0  # degrees; K, below which there may be ice
 _MOST_SCATTER = 3.0  # K. A short forecast leaves about half this at 6.2 µm, and one of another day twice as much.
 # What a forecast must have of its own for these channels to be judged against it.
-_NEEDS = {"ozone": ("ozone",), "skin_temperature": ("silicate", "ozone", "window", "split", "carbon_dioxide")}
+_NEEDS = {
+    "ozone": ("ozone",),
+    "ozone_profile": ("ozone",),
+    "skin_temperature": ("silicate", "ozone", "window", "split", "carbon_dioxide"),
+}
 
 
 def run(task: SlotTask) -> Outcome:

@@ -16,7 +16,7 @@ from geosonde.physics.fields import Members, box_centre, box_sum
 from geosonde.physics.vertical import by_level
 from geosonde.settings import Gii
 from geosonde.steps.context import Context
-from geosonde.steps.sounders import Sample, Sounder
+from geosonde.steps.sounders import Sample, Sounder, poorly_known
 
 BLOCK = 1008  # fields solved together; not a power of two, whose rows would collide in the cache
 _FIELDS_IN_STRIP = 60_000
@@ -109,9 +109,8 @@ class Selection:
         emissivity = np.stack(list(map(mean, tabled)), axis=1)
         emissivity += self._water[:, None] * (water_terms(self.zenith) @ emissivities.water)
         arid = mean(is_arid(self._cover))
-        # A skin temperature that is only the air's is no better at sea than on land.
         substitutes = self._forecast.substitutes
-        land = np.ones_like(self._sea) if "skin_temperature" in substitutes else 1 - self._sea
+        land = poorly_known(1 - self._sea, substitutes)
         for block, background in self.blocks(status):
             ground = Mixture(emissivity[block], self._water[block], arid[block])
             place = self._longitude[block], self._kind[block], self._elevation[block]

@@ -9,6 +9,7 @@ from geosonde.outputs.retrieval_bufr import retrieval_as_bufr
 from geosonde.outputs.retrievals import gii_variables
 from geosonde.physics import clear_retrieval
 from geosonde.physics.estimation import Status
+from geosonde.physics.trust import SCALES
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.recall import Keepsake
@@ -16,7 +17,7 @@ from geosonde.steps.results import Results, keeping_profiles
 from geosonde.steps.sounders import GiiSounder, usable_roles
 from geosonde.steps.task import Outcome, SlotTask
 
-FOR_TOZ = "toz", "toz_background", "toz_error", "dfs_ozone", "residual", "iterations", "status"
+FOR_TOZ = "toz", "toz_background", "toz_error", "dfs_ozone", "residual", "iterations", "status", *SCALES
 
 
 def run(task: SlotTask) -> Outcome:
@@ -48,6 +49,7 @@ def run(task: SlotTask) -> Outcome:
         keepsake.save()
         notes = [*mask_notes["degradation"], *sounder.notes]
         attributes = context.attributes("gii", "Precipitable water and instability indices", notes)
+        attributes["error_widening"] = results.widen_errors().air  # not before `toz` has its share, which it widens
         bufr = partial(retrieval_as_bufr, "gii", results.grid, context.locating(settings.field_of_regard))
         path = context.publish(
             "gii", grid, gii_variables(results.grid) | keeper.variables(grid.columns), attributes, bufr

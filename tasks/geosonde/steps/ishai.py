@@ -41,11 +41,13 @@ def run(task: SlotTask) -> Outcome:
 
     with keeping_profiles(task, settings.profiles, ("forecast", "first_guess", "retrieved")) as keeper:
         context.in_strips(retrieve, shape[0], strip_height(shape[1]))
+        widening = results.widen_errors()
         channel = context.channels([role_of(settings.ir_channel) if settings.ir_channel else "window"])[0]
         pixels = _describe_pixels(context, mask, results, layout, shown, channel)
         variables = ishai_variables(results.tried, pixels, settings.calculate_toz, channel) | keeper.variables(shape[1])
         notes = [*mask_notes["degradation"], *sounder.notes]
         attributes = context.attributes("ishai", "iSHAI: humidity, instability and ozone", notes)
+        attributes |= {"error_widening": widening.air, "ozone_error_widening": widening.ozone}
         path = context.publish("ishai", grid, variables, attributes)
     return results.summarise(path, sounder.notes)
 

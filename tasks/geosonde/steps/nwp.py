@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from geosonde.errors import IncompleteError, InputError
-from geosonde.inputs.columns import check_step, humidity_levels
+from geosonde.inputs.columns import check_step, humidity_levels, substitutes_in
 from geosonde.inputs.fitted import load_climatology
 from geosonde.inputs.grib import GribStep, has_surface_pressure, kind_of_levels, read_step
 from geosonde.inputs.grib_fields import SURFACE, TERRAIN, Outline, outline_steps
@@ -81,9 +81,8 @@ def _take(outline: Outline, task: ForecastTask, scratch: Path) -> tuple[str, lis
     extent = [len(step.levels["temperature"]), len(humidity_levels(step)), int("surface_pressure" in step.surface)]
     _compare_with_run(step, extent, outline.model, task.work / "nwp")
     name = store_name(step.run, step.valid, task.fingerprint, outline.model)
-    has = step.levels.keys() | step.surface.keys() | ({"ozone"} if "total_ozone" in step.surface else set())
     facts = {"degradation": degradation, "model": outline.model, "extent": extent}
-    _store(step, task, task.work / "nwp" / name, facts | {"substitutes": sorted({"ozone", "skin_temperature"} - has)})
+    _store(step, task, task.work / "nwp" / name, facts | {"substitutes": substitutes_in(step)})
     return name, degradation
 
 

@@ -12,7 +12,10 @@ from geosonde.outputs.netcdf import Variable
 from geosonde.outputs.profiles import profile_variables
 from geosonde.physics.constants import N_LEVELS, Array
 from geosonde.physics.estimation import Status
+from geosonde.physics.trust import Widening
 from geosonde.steps.task import Outcome, SlotTask
+
+_NOTABLE_WIDENING = 1.5
 
 
 class Results:
@@ -21,13 +24,18 @@ class Results:
     def __init__(self, shape: tuple[int, int]) -> None:
         self.status, self.clear_fraction = np.zeros(shape, np.uint8), np.full(shape, np.nan, np.float32)
         self._blocks: list[tuple[Array, dict[str, Array]]] = []
-        self._numbers = np.empty(0, int)
+        self._numbers, self._widening = np.empty(0, int), Widening()
 
     def add(self, numbers: Array, values: Mapping[str, Array]) -> None:
         """Enter some fields' (field,) values, `status` among them."""
         self.status.flat[numbers] = values["status"]
         narrow = {name: each.astype(np.float32) if each.dtype.kind == "f" else each for name, each in values.items()}
         self._blocks.append((numbers, narrow))
+
+    def widen_errors(self) -> Widening:
+        """From now on, give standard errors that allow for how all the fields fitted the forecast."""
+        self._widening = Widening.of(self.tried)
+        return self._widening
 
     @property
     def numbers(self) -> Array:
@@ -41,7 +49,10 @@ class Results:
         parts = [
             values[name] if name in values else np.full(len(numbers), np.nan, "f4") for numbers, values in self._blocks
         ]
-        return np.concatenate(parts) if parts else np.empty(0, np.float32)
+        values = np.concatenate(parts) if parts else np.empty(0, np.float32)
+        if (factor := self._widening.factor(name)) != 1:
+            values *= factor
+        return values
 
     def grid(self, name: str) -> Array:
         """Return a value of every field; NaN, or for a count 0, where there is none."""
@@ -59,6 +70,8 @@ class Results:
         if good.any():
             details["residual"] = float(np.median(self.tried("residual")[good]))
             summary += f", median residual {details['residual']:.2f} K"
+        if self._widening.air >= _NOTABLE_WIDENING:
+            summary += f"; the forecast's humidity errors are {self._widening.air:.1f} times the usual"
         return Outcome([path], summary, list(notes), details)
 
 

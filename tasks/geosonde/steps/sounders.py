@@ -13,12 +13,21 @@ from geosonde.inputs.forecast import Background
 from geosonde.inputs.instrument import instrument_on
 from geosonde.physics import clear_retrieval, derived, eof_retrieval, estimation, first_guess
 from geosonde.physics.analysis import Analysis, Linearisation, analyse
-from geosonde.physics.background_errors import BackgroundErrors, climatology_errors
-from geosonde.physics.clear_retrieval import OZONES, SKIN, SKIN_PART, Assumptions, ClearSky, Surface, to_profiles
+from geosonde.physics.clear_retrieval import (
+    AIR_MASS_PART,
+    OZONES,
+    SKIN,
+    SKIN_PART,
+    Assumptions,
+    ClearSky,
+    Surface,
+    to_profiles,
+)
 from geosonde.physics.constants import HUMIDITY, OZONE, TEMPERATURE, Array
 from geosonde.physics.emissivity import Mixture
 from geosonde.physics.eof_retrieval import Eofs
 from geosonde.physics.estimation import Status
+from geosonde.physics.trust import trust_in
 from geosonde.settings import Gii, Ishai, Settings
 
 # Our own standard errors over arid land, and over other land: of each channel's emissivity, and of the share of sand.
@@ -27,7 +36,8 @@ _EMISSIVITY_ERROR, _SAND_ERROR = (0.012, 0.006), (0.4, 0.12)
 _LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
 # A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
-_ROUGH_OZONE = 8.0  # our own: climatology misses the column by some 25 DU, and a displaced forecast by 3
+# K, our own. The teacher's CO₂ is out of date, and 13.4 µm fits real images worst. Its bias must not become weather.
+_CARBON_ERROR = 0.5
 _MOST_OZONE_CHANGE = 150.0  # DU, our own: more is missed cloud, or a stratosphere unlike the forecast's
 
 
@@ -46,10 +56,15 @@ class Sample(NamedTuple):
 
 
 class Retrieved(NamedTuple):
-    """What became of a sample."""
+    """What became of a sample. Its errors still lack the whole image's `trust.Widening`."""
 
     values: dict[str, Array]  # (field,) under the names of the GII and TOZ files; NaN where withheld
     profiles: dict[str, Array]  # (field, quantity, 54), by stage
+
+
+def poorly_known(land: Array, substitutes: Set[str]) -> Array:
+    """Return `Sample.land`, given the share that is not sea. A skin that is only the air's is no better at sea."""
+    return np.ones_like(land) if "skin_temperature" in substitutes else land
 
 
 def withhold(values: dict[str, Array], errors: dict[str, Array], status: Array) -> dict[str, Array]:
@@ -69,15 +84,6 @@ def ozone_is_believable(retrieved: Array, forecast: Array) -> Array:
     return np.abs(retrieved - forecast) <= _MOST_OZONE_CHANGE
 
 
-def errors_with(errors: BackgroundErrors, substitutes: Set[str]) -> BackgroundErrors:
-    """Return the errors of a background in which climatology stands in for these fields."""
-    if "air" in substitutes:
-        return climatology_errors()
-    if "ozone" in substitutes:
-        return errors._replace(log_ozone=errors.log_ozone * np.float32(_ROUGH_OZONE**2))
-    return errors
-
-
 def observation_variance(
     section: Gii | Ishai, platform: str, channels: tuple[str, ...], pixels: Array, zenith: Array
 ) -> Array:
@@ -85,7 +91,14 @@ def observation_variance(
     described = instrument_on(platform).channels
     noise = np.array([section.noise.get(name, described[name].noise) for name in channels], np.float32)
     limb = _LIMB_ERROR * np.maximum(1 / np.cos(np.radians(zenith)) - _LAST_TAUGHT_SECANT, 0)
-    return (noise[:, None] ** 2 / pixels + section.model_error**2 + limb**2).astype(np.float32)
+    model = model_errors(section, platform, channels)
+    return (noise[:, None] ** 2 / pixels + model[:, None] ** 2 + limb**2).astype(np.float32)
+
+
+def model_errors(section: Gii | Ishai, platform: str, channels: tuple[str, ...]) -> Array:
+    """Return each channel's standard error (K) that no averaging removes."""
+    roles = np.array([instrument_on(platform).channels[name].role for name in channels])
+    return np.hypot(section.model_error, _CARBON_ERROR * (roles == "carbon_dioxide"))
 
 
 class Sounder:
@@ -98,8 +111,7 @@ class Sounder:
         self.notes: list[str] = []  # what it has to do without
         self.channels = tuple(map(instrument_on(self._platform).channel_for, roles))
         self.emissivities = coefficients.emissivities(self.channels)
-        model, cap = coefficients.model.select(self.channels), section.max_relative_humidity / 100
-        self._assumptions = Assumptions(model, coefficients.errors.covariances, self.emissivities.sand, cap)
+        self._model, self._errors = coefficients.model.select(self.channels), coefficients.errors.covariances
 
     def retrieve(self, sample: Sample) -> Retrieved:
         """Return a sample's results."""
@@ -114,13 +126,14 @@ class Sounder:
         errors = shares @ _EMISSIVITY_ERROR, shares @ _SAND_ERROR
         surface = Surface(sample.latitude, sample.land, pressure, skin, skin_error, ground.emissivity, *errors)
         variance = observation_variance(section, self._platform, self.channels, sample.pixels, sample.zenith)
-        assumptions = self._assumptions._replace(errors=errors_with(self._assumptions.errors, sample.substitutes))
+        trust, cap = trust_in(self._errors, sample.substitutes), section.max_relative_humidity / 100
+        assumptions = Assumptions(self._model, trust, self.emissivities.sand, cap)
         return ClearSky(assumptions, profiles, surface, sample.zenith, variance)
 
     def _report(self, sample: Sample, problem: ClearSky, state: Array, analysis: Analysis, status: Array) -> Retrieved:
         profiles, pressure = to_profiles(state), sample.background.surface_pressure
         values, errors = derived.derive_with_errors(profiles, pressure, state[SKIN], analysis, problem.parts)
-        if "air" not in sample.substitutes:  # the calibration is of a forecast's errors
+        if problem.trust.is_forecast:  # the calibration is of a forecast's errors
             for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
                 errors[name] *= sea + (land - sea) * sample.land
         values = withhold(values, errors, status)
@@ -128,8 +141,10 @@ class Sounder:
         believable = ozone_is_believable(values["toz"], values["toz_background"]) & ("ozone" in self.roles)
         values |= {name: np.where(believable, values[name], np.nan) for name in ("toz", "toz_error")}
         good, signal = values["status"] == Status.RETRIEVED, analysis.signal
-        freedom = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE], "dfs_humidity": signal[HUMIDITY]}
-        values |= {name: np.where(good, dfs, np.nan) for name, dfs in (freedom | {"dfs_ozone": signal[OZONE]}).items()}
+        fit = {"dfs": signal.sum(axis=0), "dfs_temperature": signal[TEMPERATURE] + signal[AIR_MASS_PART]}
+        for name, part in (("humidity", HUMIDITY), ("ozone", OZONE)):
+            fit |= {f"dfs_{name}": signal[part], f"{name}_scale": analysis.scales[part]}
+        values |= {name: np.where(good, each, np.nan) for name, each in fit.items()}
         profiles[~good] = np.nan
         return Retrieved(values, {"forecast": sample.background.profiles, "retrieved": profiles})
 
@@ -213,8 +228,12 @@ class IshaiSounder(Sounder):
         analysis = analyse(model, innovation, problem.parts, everything)
         temperature, humidity = self.fit.eofs
         eofs = Eofs(temperature[:, : self._own.temperature_eofs], humidity[:, : self._own.humidity_eofs])
-        skin = analysis.scales[SKIN_PART]
-        return eof_retrieval.refine(problem, guess, model, sample.observed, eofs, skin, self._rules), analysis
+        skin = analysis.scales[SKIN_PART] + analysis.scales[AIR_MASS_PART]
+        refined = eof_retrieval.refine(problem, guess, model, sample.observed, eofs, skin, self._rules)
+        # The ozone regression takes the profile's shape as right, so what its error explains must not reach it.
+        explained = clear_retrieval.shape_variance(problem.trust, model.jacobian) * analysis.weights
+        refined.simulated[len(first_guess.ROLES) :] += explained[len(first_guess.ROLES) :]
+        return refined, analysis
 
 
 def usable_roles(roles: tuple[str, ...], has: Callable[[str], bool]) -> tuple[str, ...]:

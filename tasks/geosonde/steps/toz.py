@@ -15,16 +15,16 @@ from geosonde.physics.constants import LEVELS, OZONE, TEMPERATURE, Array
 from geosonde.physics.estimation import Status
 from geosonde.physics.fields import box_sum
 from geosonde.physics.indices import total_ozone
+from geosonde.physics.trust import trust_in
 from geosonde.physics.vertical import some_profiles
 from geosonde.steps.context import Context
 from geosonde.steps.fields import Fields, Layout, Selection, strip_height
 from geosonde.steps.gii import FOR_TOZ
 from geosonde.steps.results import Results
-from geosonde.steps.sounders import errors_with, observation_variance, ozone_is_believable, withhold
+from geosonde.steps.sounders import observation_variance, ozone_is_believable, withhold
 from geosonde.steps.task import Outcome, SlotTask
 
 _MOST_DIMMING = 12.0  # K, our own: more than the air above takes from a black cloud in the window
-_CLIMATOLOGY_AIR_ERROR = 3.0  # K, our own: in place of `cloudy_retrieval.AIR_ERROR`
 _BLOCK = 3024  # fields; they have few channels
 
 
@@ -41,7 +41,8 @@ def run(task: SlotTask) -> Outcome:
     results.add(clear["numbers"], {name: clear[name] for name in FOR_TOZ} | {"status": status})
     if task.settings.toz.over_cloud:
         context.in_strips(_OverCloud(context, results).retrieve, grid.rows, strip_height(grid.columns))
-    attributes = context.attributes("toz", "Total ozone", notes["degradation"])
+    widening = {"ozone_error_widening": results.widen_errors().ozone}
+    attributes = context.attributes("toz", "Total ozone", notes["degradation"]) | widening
     place = context.locating(task.settings.gii.field_of_regard)
     bufr = partial(retrieval_as_bufr, "toz", results.grid, place)
     return results.summarise(context.publish("toz", grid, toz_variables(results.grid), attributes, bufr))
@@ -59,9 +60,8 @@ class _OverCloud:
         self._judged = np.array([channels.index(name) for name in judged])
         self._roles = [context.scene.instrument.channels[name].role for name in channels]
         emissivity = [settings.toz.cloud_emissivity.get(name, cloudy_retrieval.EMISSIVITY) for name in channels]
-        errors = errors_with(context.coefficients.errors.covariances, context.forecast.substitutes)
-        air_error = _CLIMATOLOGY_AIR_ERROR if "air" in context.forecast.substitutes else cloudy_retrieval.AIR_ERROR
-        self._assumptions = Assumptions(context.model.select(channels), errors, np.array(emissivity), air_error)
+        trust = trust_in(context.coefficients.errors.covariances, context.forecast.substitutes)
+        self._assumptions = Assumptions(context.model.select(channels), trust, np.array(emissivity))
         residuals = settings.toz.stop_residual, settings.toz.max_residual
         self._rules = estimation.Rules(*residuals, settings.gii.min_iterations, settings.gii.max_iterations)
 
@@ -114,6 +114,7 @@ class _OverCloud:
         fitted = {
             "cloud_pressure": solution.state[cloudy_retrieval.PRESSURE],
             "dfs_ozone": solution.analysis.signal[OZONE_PART],
+            "ozone_scale": solution.analysis.scales[OZONE_PART],
         }
         values |= {name: np.where(values["status"] == Status.RETRIEVED, each, np.nan) for name, each in fitted.items()}
         values |= {"residual": solution.residual, "iterations": solution.iterations}

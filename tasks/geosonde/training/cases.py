@@ -3,7 +3,7 @@
 The forecast is a site's own, or the same field displaced. Every error added here is our own figure.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,10 +17,11 @@ from geosonde.inputs.terrain import Terrain
 from geosonde.physics import angles
 from geosonde.physics.constants import LEVELS, OZONE, Array
 from geosonde.physics.emissivity import SEA, Mixture, is_arid, is_water
+from geosonde.physics.trust import Widening
 from geosonde.physics.vertical import interpolation_matrix
 from geosonde.settings import Settings
 from geosonde.steps import nwp
-from geosonde.steps.sounders import Retrieved, Sample, Sounder
+from geosonde.steps.sounders import Sample, Sounder, poorly_known
 from geosonde.steps.task import ForecastTask
 
 DISPLACEMENT = 100.0, 150.0  # km, in any direction
@@ -134,20 +135,27 @@ def observe(cases: Cases, platform: str, radiances: Radiances, random: np.random
     }
 
 
-def samples(cases: Cases, observed: dict[str, Array], sounder: Sounder) -> Iterator[Sample]:
+def samples(
+    cases: Cases, observed: dict[str, Array], sounder: Sounder, substitutes: Set[str] = frozenset()
+) -> Iterator[Sample]:
     """Yield the cases as a sounder takes them, a block at a time."""
     for block in _blocks(cases):
         (latitude, _, cover, _, zenith), _, forecast = cases.take(block)
         water, arid, land = (share.astype(np.float32) for share in (is_water(cover), is_arid(cover), cover != SEA))
         ground = Mixture(sounder.emissivities.at(cover, zenith), water, arid)
         seen = np.stack([observed[name][block] for name in sounder.channels])
-        yield Sample(seen, forecast, zenith, latitude, np.full(len(zenith), PIXELS), ground, land)
+        land = poorly_known(land, substitutes)
+        yield Sample(seen, forecast, zenith, latitude, np.full(len(zenith), PIXELS), ground, land, substitutes)
 
 
-def retrieve_all(cases: Cases, observed: dict[str, Array], sounder: Sounder) -> dict[str, Array]:
-    """Return a sounder's values for every case."""
-    results: list[Retrieved] = [sounder.retrieve(sample) for sample in samples(cases, observed, sounder)]
-    return {name: np.concatenate([result.values[name] for result in results]) for name in results[0].values}
+def retrieve_all(
+    cases: Cases, observed: dict[str, Array], sounder: Sounder, substitutes: Set[str] = frozenset()
+) -> dict[str, Array]:
+    """Return a sounder's values for every case, as if they were one slot whose forecast lacks `substitutes`."""
+    results = [sounder.retrieve(sample) for sample in samples(cases, observed, sounder, substitutes)]
+    values = {name: np.concatenate([result.values[name] for result in results]) for name in results[0].values}
+    widening = Widening.of(values.__getitem__)
+    return values | {name: each * widening.factor(name) for name, each in values.items() if name.endswith("_error")}
 
 
 def _blocks(cases: Cases) -> list[slice]:

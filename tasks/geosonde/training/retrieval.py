@@ -23,7 +23,7 @@ from geosonde.physics.emissivity import SEA
 from geosonde.physics.eof_retrieval import Eofs
 from geosonde.physics.first_guess import Regression
 from geosonde.settings import Settings
-from geosonde.steps.sounders import GiiSounder, IshaiSounder, Sample, Sounder, setting_of
+from geosonde.steps.sounders import GiiSounder, IshaiSounder, Sample, Sounder, model_errors, setting_of
 from geosonde.training import cases as simulated
 from geosonde.training.cases import Cases
 
@@ -61,13 +61,16 @@ def train_retrieval(
             yield out / ERRORS_FILE
         empty = Regression(np.empty(0), np.empty(0))
         sounder = IshaiSounder(settings, coefficients, IshaiFit("", empty, empty, eofs, _UNCALIBRATED))
-        _fit_regressions(sounder, everything, _observe(everything, coefficients, settings.ishai.model_error, random))
+        assumed = model_errors(settings.ishai, platform, coefficients.model.channels)
+        _fit_regressions(sounder, everything, _observe(everything, coefficients, assumed, random))
         fit = sounder.fit._replace(calibration=_calibrate(sounder, some, lifelike))
         save_ishai(ishai_file(out, platform), credit, fit)
         yield ishai_file(out, platform)
 
 
-def _observe(cases: Cases, coefficients: Coefficients, error: float, random: np.random.Generator) -> dict[str, Array]:
+def _observe(
+    cases: Cases, coefficients: Coefficients, error: Array | float, random: np.random.Generator
+) -> dict[str, Array]:
     def radiances(columns: Background, emissivity: Array, zenith: Array) -> Array:
         exact = rtm.simulate(coefficients.model, *columns, emissivity, zenith).brightness_temperature
         return exact + random.normal(0, error, exact.shape)
