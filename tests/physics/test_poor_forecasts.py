@@ -3,8 +3,15 @@
 import numpy as np
 import pytest
 
+from geosonde.inputs.fitted import Coefficients, load_climatology
+from geosonde.inputs.forecast import Background
+from geosonde.physics.emissivity import GRASS, SEA
+from geosonde.physics.estimation import Status
 from geosonde.physics.trust import Widening
-from tests.support.poor_forecasts import THINNED, trial
+from geosonde.settings import Settings
+from geosonde.steps.sounders import GiiSounder, IshaiSounder
+from geosonde.training import cases
+from tests.support.poor_forecasts import THINNED, observe, trial
 
 METHODS = "GII", "iSHAI"
 
@@ -31,6 +38,22 @@ def test_a_forecast_with_part_of_its_ozone_is_not_made_worse(kind):
     for method in METHODS:
         assert scored(method, "toz").ratio < 0.95
         assert 0.5 < scored(method, "toz").coverage < 0.8
+
+
+@pytest.mark.parametrize(
+    ("cover", "forecast", "seen", "shown"),
+    [(SEA, 272, 272, True), (SEA, 264, 256, False), (GRASS, 264, 256, True), (GRASS, 300, 262, False)],
+)
+def test_frozen_water_and_ground_far_colder_than_forecast_are_withheld(cover, forecast, seen, shown):
+    files, one = Coefficients("Meteosat-10", None), np.ones(1, "f4")
+    air = load_climatology().at(55 * one, 30), 1000 * one
+    places = cases.Places(55 * one, 0 * one, np.array([cover]), 0 * one, 50 * one)
+    case = cases.Cases(places, Background(*air, seen * one), Background(*air, forecast * one))
+    observed = observe(case, files, np.random.default_rng(0))
+    for sounder in GiiSounder(Settings(), files), IshaiSounder(Settings(), files, files.ishai):
+        values = cases.retrieve_all(case, observed, sounder)
+        assert values["status"][0] == (Status.RETRIEVED if shown else Status.IMPLAUSIBLE)
+        assert np.isfinite(values["tpw"][0]) == shown
 
 
 def test_errors_are_never_narrowed_nor_widened_on_a_few_fields():

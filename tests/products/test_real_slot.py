@@ -140,7 +140,7 @@ def test_the_image_outweighs_a_forecast_of_another_month(disc, tmp_path):
     )
     march, october = xr.load_dataset(tmp_path / f"geosonde_GII_{TAIL}"), disc["GII"]
     both = (march.status.values == 0) & (october.status.values == 0)
-    assert both.sum() > 300_000
+    assert both.sum() > 250_000
     assert min(march.error_widening, october.error_widening) > 3
     for name, most in {"lpw_high": 0.4, "lpw_mid": 0.95, "lpw_low": 1.03, "tpw": 0.9}.items():
         after, before = ((march[key] - october[key]).values[both] for key in (name, f"{name}_background"))

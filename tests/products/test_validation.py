@@ -15,7 +15,6 @@ from geosonde.inputs.terrain import Terrain
 from geosonde.physics import thermo, vertical
 from geosonde.physics.constants import LEVELS
 from geosonde.physics.derived import NAMES, derive
-from geosonde.physics.rtm import simulate
 from geosonde.settings import Settings
 from geosonde.simulation import grib_writer
 from geosonde.simulation.feed import deliver
@@ -25,6 +24,7 @@ from geosonde.steps.sounders import ishai_sounder
 from geosonde.steps.task import ForecastTask
 from geosonde.training import cases
 from tests.support.data import real, redate
+from tests.support.poor_forecasts import observe
 from tests.support.site import REGION, RUN, at, geosonde
 
 
@@ -70,7 +70,7 @@ def test_with_climatology_for_a_forecast_the_errors_are_still_honest(tmp_path):
     store_climatology(ForecastTask(Settings(), tmp_path, "0", tmp_path), tmp_path / "zonal", field.steps[0].valid)
     zonal = Forecast([tmp_path / "zonal"])
     drawn = cases.paired(field, zonal, cases.draw_places(field, Terrain(), 1500, 65, random))
-    observed = cases.observe(drawn, files.platform, lambda air, *view: simulate(files.model, *air, *view)[0], random)
+    observed = observe(drawn, files, random)
     sounder, truth = ishai_sounder(Settings(), files, lambda role: True, zonal.substitutes), derive(*drawn.truth)
     assert "regressions need a forecast" in sounder.notes[0]
     values = cases.retrieve_all(drawn, observed, sounder, zonal.substitutes)

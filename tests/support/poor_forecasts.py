@@ -58,12 +58,16 @@ def draw(kind, count, work, random):
     return cases.with_ozone_errors(drawn, random) if kind == "ozone 3 % off" else drawn, forecast.substitutes
 
 
+def observe(drawn, files, random):
+    return cases.observe(drawn, files.platform, lambda air, *view: simulate(files.model, *air, *view)[0], random)
+
+
 def trial(kind, count=2000, coefficients=None):
     """Return what gives a method's `Score` of a quantity, over sea or over land."""
     random, files = np.random.default_rng(2), Coefficients("Meteosat-10", coefficients)
     with tempfile.TemporaryDirectory() as work:
         drawn, lacking = draw(kind, count, Path(work), random)
-    observed = cases.observe(drawn, files.platform, lambda air, *view: simulate(files.model, *air, *view)[0], random)
+    observed = observe(drawn, files, random)
     observed["IR_134"] -= 1.5 * kind.startswith("13.4")
     sounders = {"GII": GiiSounder(Settings(), files), "iSHAI": ishai_sounder(Settings(), files, bool, lacking)}
     known = derive(*drawn.truth), drawn.places.cover != SEA, drawn.places.zenith

@@ -27,7 +27,7 @@ from geosonde.physics.constants import HUMIDITY, OZONE, TEMPERATURE, Array
 from geosonde.physics.emissivity import Mixture
 from geosonde.physics.eof_retrieval import Eofs
 from geosonde.physics.estimation import Status
-from geosonde.physics.trust import trust_in
+from geosonde.physics.trust import Trust, trust_in
 from geosonde.settings import Gii, Ishai, Settings
 
 # Our own standard errors over arid land, and over other land: of each channel's emissivity, and of the share of sand.
@@ -38,6 +38,9 @@ _LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
 # K, our own. The teacher's CO₂ is out of date, and 13.4 µm fits real images worst. Its bias must not become weather.
 _CARBON_ERROR = 0.5
+_MOST_COOLING = 30.0  # K of the skin, our own: more is missed cloud, seen through air that hides the ground
+# K, our own. Colder water is ice, whose emissivity we lack, or the cloud that the mask often misses over ice.
+_COLDEST_WATER = 269.0
 _MOST_OZONE_CHANGE = 150.0  # DU, our own: more is missed cloud, or a stratosphere unlike the forecast's
 
 
@@ -77,6 +80,12 @@ def withhold(values: dict[str, Array], errors: dict[str, Array], status: Array) 
     shown = {name: value + gaps for name, value in values.items()}
     errors = {f"{name}_error": errors[name] + 0 * shown[name] for name in values}
     return shown | errors | {"status": status}
+
+
+def _coldest_skin(sample: Sample, trust: Trust) -> Array:
+    """Return the least (field,) skin temperature (K) that is believed."""
+    by_forecast = sample.background.skin_temperature - _MOST_COOLING if trust.is_forecast else 0
+    return np.maximum(by_forecast, np.where(sample.ground.water > 0.5, _COLDEST_WATER, 0))
 
 
 def ozone_is_believable(retrieved: Array, forecast: Array) -> Array:
@@ -136,7 +145,8 @@ class Sounder:
         if problem.trust.is_forecast:  # the calibration is of a forecast's errors
             for name, (sea, land) in zip(derived.NAMES, self.calibration.T, strict=True):
                 errors[name] *= sea + (land - sea) * sample.land
-        values = withhold(values, errors, status)
+        too_cold = (state[SKIN] < _coldest_skin(sample, problem.trust)) & (status == Status.RETRIEVED)
+        values = withhold(values, errors, np.where(too_cold, np.uint8(Status.IMPLAUSIBLE), status))
         values |= {f"{name}_background": value for name, value in derived.derive(*sample.background).items()}
         believable = ozone_is_believable(values["toz"], values["toz_background"]) & ("ozone" in self.roles)
         values |= {name: np.where(believable, values[name], np.nan) for name in ("toz", "toz_error")}
