@@ -27,7 +27,6 @@ SKIN, _SAND = 3 * N_LEVELS, 3 * N_LEVELS + 1
 SKIN_PART, AIR_MASS_PART = 3, 5  # the parts before the skin's are numbered as the quantities are
 # Student's degrees of freedom, our own.
 TEMPERATURE_TAIL, HUMIDITY_TAIL, OZONE_TAIL, SKIN_TAIL, _AIR_MASS_TAIL = 4.0, 4.0, 3.0, 4.0, 1.0
-_AIR_MASS_ERROR = 0.25  # K, our own
 _TROPOSPHERE = np.interp(LEVELS, [150, 300], [0, 1])
 _AIR_MASS = np.r_[_TROPOSPHERE, 0.06 * _TROPOSPHERE, 0 * LEVELS, 1, 0].astype(np.float32)  # saturation: 6 % a kelvin
 _PRESSURE = LEVELS.astype(np.float32)[:, None]
@@ -91,7 +90,7 @@ class ClearSky:
             Part(errors.log_ozone, tail=OZONE_TAIL, sizes=sizes[OZONE]),
             scalar(surface.skin_error, SKIN_TAIL),
             scalar(surface.sand_error),
-            scalar(_AIR_MASS_ERROR, _AIR_MASS_TAIL)._replace(pattern=_AIR_MASS),
+            scalar(self.trust.air_mass_error, _AIR_MASS_TAIL)._replace(pattern=_AIR_MASS),
         )
         self.background, amounts = np.zeros((_SAND + 1, len(profiles)), np.float32), by_level(profiles)
         self.background[TEMPERATURES], self.background[SKIN] = amounts[TEMPERATURES], surface.skin_temperature

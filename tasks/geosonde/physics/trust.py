@@ -30,6 +30,7 @@ class Trust(NamedTuple):
 
     errors: BackgroundErrors
     is_forecast: bool = True  # and not a climatology
+    air_mass_error: float = 0.25  # K, see `clear_retrieval`
     stratosphere_error: float = 0.4  # K: of the ozone's mean temperature, where that is not retrieved
     # A column that is right but at the wrong height looks as if it were wrong by this share.
     ozone_shape_error: float = 0.0
@@ -38,7 +39,7 @@ class Trust(NamedTuple):
 def trust_in(errors: BackgroundErrors, substitutes: Set[str]) -> Trust:
     """Return the trust in a background, given a whole forecast's errors and what this one lacks."""
     if "air" in substitutes:
-        return Trust(climatology_errors(), is_forecast=False, stratosphere_error=3.0)
+        return Trust(climatology_errors(), is_forecast=False, air_mass_error=3.0, stratosphere_error=3.0)
     factor, shape = next((found for lacks, found in _OZONE.items() if lacks <= substitutes), (1.0, 0.0))
     return Trust(errors._replace(log_ozone=errors.log_ozone * np.float32(factor**2)), ozone_shape_error=shape)
 
