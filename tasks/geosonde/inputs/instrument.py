@@ -31,6 +31,7 @@ class Channel(NamedTuple):
     number: int
     role: str
     noise: float | None = None  # K, of one pixel at a typical clear-sky temperature; None for a solar channel
+    extra_error: float = 0.0  # K, in quadrature with the settings' `model_error`
 
 
 class Format(NamedTuple):

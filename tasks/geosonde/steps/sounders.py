@@ -36,8 +36,6 @@ _EMISSIVITY_ERROR, _SAND_ERROR = (0.012, 0.006), (0.4, 0.12)
 _LAST_TAUGHT_SECANT, _LIMB_ERROR = 2.25, 0.6
 # A retrieval outside these is withheld. The upper limits of water and ozone are the GII ATBD's; the rest are ours.
 _PLAUSIBLE = {"tpw": (0, 100), "toz": (80, 700), "skin_temperature": (180, 355)}
-# K, our own. The teacher's CO₂ is out of date, and 13.4 µm fits real images worst. Its bias must not become weather.
-_CARBON_ERROR = 0.5
 _MOST_COOLING = 30.0  # K of the skin, our own: more is missed cloud, seen through air that hides the ground
 # K, our own. Colder water is ice, whose emissivity we lack, or the cloud that the mask often misses over ice.
 _COLDEST_WATER = 269.0
@@ -106,8 +104,8 @@ def observation_variance(
 
 def model_errors(section: Gii | Ishai, platform: str, channels: tuple[str, ...]) -> Array:
     """Return each channel's standard error (K) that no averaging removes."""
-    roles = np.array([instrument_on(platform).channels[name].role for name in channels])
-    return np.hypot(section.model_error, _CARBON_ERROR * (roles == "carbon_dioxide"))
+    described = instrument_on(platform).channels
+    return np.hypot(section.model_error, [described[name].extra_error for name in channels])
 
 
 class Sounder:
