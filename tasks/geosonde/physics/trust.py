@@ -21,7 +21,7 @@ _OZONE = {
     frozenset({"total_ozone"}): (1.5, 0.0),
 }
 SCALES = "humidity_scale", "ozone_scale"  # among a retrieval's values
-_WITHIN_ONE_ERROR = 0.683
+WITHIN_ONE_ERROR = 0.683  # the share of a Gaussian within one standard deviation
 _FIELDS_ASSUMED_USUAL = 30  # so that a few clear fields cannot condemn a forecast
 
 
@@ -69,4 +69,4 @@ class Widening(NamedTuple):
 
 def _pooled(scales: Array) -> float:
     known = np.concatenate([scales[np.isfinite(scales)], np.ones(_FIELDS_ASSUMED_USUAL, np.float32)])
-    return round(max(float(np.quantile(known, _WITHIN_ONE_ERROR)), 1.0) ** 0.5, 2)
+    return round(max(float(np.quantile(known, WITHIN_ONE_ERROR)), 1.0) ** 0.5, 2)

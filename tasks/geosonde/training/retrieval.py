@@ -22,6 +22,7 @@ from geosonde.physics.constants import HUMIDITY, LEVELS, N_LEVELS, TEMPERATURE, 
 from geosonde.physics.emissivity import SEA
 from geosonde.physics.eof_retrieval import Eofs
 from geosonde.physics.first_guess import Regression
+from geosonde.physics.trust import WITHIN_ONE_ERROR
 from geosonde.settings import Settings
 from geosonde.steps.sounders import GiiSounder, IshaiSounder, Sample, Sounder, model_errors, setting_of
 from geosonde.training import cases as simulated
@@ -37,7 +38,6 @@ _CAUTION[HUMIDITY][:, MOIST_SEA] = np.interp(LEVELS, [850, 930], [1, 0.5])[:, No
 _EOFS = 10
 _RIDGE_DOCUMENT, _RIDGE_OURS = 3.0, 0.0005  # for each case, on predictors of about one
 _CALIBRATION_MODEL_ERROR = 0.08  # K: the fast model's own error against its teacher
-_WITHIN_ONE_ERROR = 0.683
 _FEWEST_TO_CALIBRATE = 200
 _UNCALIBRATED = np.ones((2, len(derived.NAMES)), np.float32)
 
@@ -162,5 +162,5 @@ def _calibrate(sounder: Sounder, cases: Cases, observed: dict[str, Array]) -> Ar
         error, stated = np.abs(values[name] - truth[name]), values[f"{name}_error"]
         counted = (land == kind) & (error > 0) & (stated > 0)  # an exact zero, as of a buried layer, tells nothing
         if counted.sum() >= _FEWEST_TO_CALIBRATE:
-            factors[kind, index] = np.quantile(error[counted] / stated[counted], _WITHIN_ONE_ERROR)
+            factors[kind, index] = np.quantile(error[counted] / stated[counted], WITHIN_ONE_ERROR)
     return factors
